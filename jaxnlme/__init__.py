@@ -1,0 +1,36 @@
+"""Fast, checked inference for nonlinear mixed effects models, on JAX.
+
+Every public name is listed here. Each loads on first use, so that importing the package is quick.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from jaxnlme._errors import DataError, DataWarning, ModelError, ReliabilityWarning
+
+__version__ = "0.1.0"
+
+_HOMES = {
+    "Dataset": "_data",
+    "read_data": "_data",
+}
+_MODULES = ("kernels", "obs", "pk", "plots")
+
+__all__ = ["DataError", "DataWarning", "ModelError", "ReliabilityWarning"]
+__all__ += [*_HOMES, *_MODULES]
+
+if TYPE_CHECKING:
+    from jaxnlme._data import Dataset as Dataset
+    from jaxnlme._data import read_data as read_data
+
+
+def __getattr__(name: str) -> Any:
+    if name in _MODULES:
+        return import_module(f"{__name__}.{name}")
+    if name in _HOMES:
+        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)
