@@ -1,0 +1,72 @@
+"""Covariates: numbers or levels, filled within each subject."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from jaxnlme._data.cells import distinct, is_number
+from jaxnlme._data.report import examples, printable
+from jaxnlme._data.sheet import Sheet
+
+Column = np.ndarray | pd.Categorical
+
+
+def read_covariate(sheet: Sheet, position: int) -> tuple[Column, str | None]:
+    """A column's values and, if no model can safely use them, the lines and the reason.
+
+    Such a column does not stop the reading, since most of a file's columns are never used.
+    """
+    column, name = sheet.cells.columns[position], printable(sheet.cells.header[position])
+    if position in sheet.levels:
+        return pd.Categorical.from_codes(sheet.level_codes(position), sheet.levels[position]), None
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return column.array.copy(), None
+
+    values, unread = sheet.numerals.read(column)
+    if not unread.any():
+        infinite = np.isinf(values)
+        if not infinite.any():
+            return values, None
+        complaint = f"{examples(values[infinite])} is not a finite number. Correct it."
+        return values, sheet.report.describe(sheet.lines[infinite], complaint, name)
+
+    codes, words = distinct(column)
+    levels = pd.Categorical.from_codes(codes, pd.Index(words))
+    levels = levels.reorder_categories(pd.Index(words).sort_values())
+    way_out = f"If the column is text, list its levels: levels={{{name!r}: [...]}}."
+    numeric = np.count_nonzero(~np.isnan(values))
+    numeric_looking = words.str.fullmatch(r"[+-]?\d+(?:[.,]\d+)+").all()
+    if not is_number(column) and (_mostly_numbers(values, numeric, words) or numeric_looking):
+        complaint = f"{sheet.numerals.complaint(column[unread])} {way_out}"
+        return levels, sheet.report.describe(sheet.lines[unread], complaint, name)
+
+    key = words.str.normalize("NFKC").str.lower().str.replace(r"\s+|\.$", "", regex=True)
+    alike = key.duplicated(keep=False).to_numpy()
+    if alike.any():
+        counts = pd.Series(np.bincount(codes[codes >= 0]))
+        rare = alike & (counts.index != counts.groupby(key).transform("idxmax"))
+        complaint = (
+            f"{examples(words[alike], 4)} may be one level spelled in several ways. Spell it one"
+            f" way or, if they differ, list the levels: levels={{{name!r}: [...]}}."
+        )
+        lines = sheet.lines[np.append(rare, False)[codes]]
+        return levels, sheet.report.describe(lines, complaint, name)
+    return levels, None
+
+
+def _mostly_numbers(values: np.ndarray, numeric: int, words: pd.Series) -> bool:
+    """Whether at least a third of the distinct values are numbers, as in 70, 80 and n/a."""
+    return numeric > 0 and 3 * len(pd.unique(values[~np.isnan(values)])) >= len(words)
+
+
+def fill_within(values: Column, starts: np.ndarray) -> Column:
+    """Carry each value forward over a subject's gaps, and its first value back to its start."""
+    missing = np.asarray(pd.isna(values))
+    if not missing.any():
+        return values
+    place, counts = np.arange(len(missing)), np.diff(starts)
+    source = np.maximum.accumulate(np.where(missing, -1, place))
+    first = np.minimum.reduceat(np.where(missing, len(missing), place), starts[:-1])
+    first = np.where(first < starts[1:], first, starts[:-1])
+    return values[np.maximum(source, np.repeat(first, counts))]

@@ -1,0 +1,193 @@
+"""Put rows in the order in which they act: by subject, then by time between resets."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from jaxnlme._data.events import Events
+from jaxnlme._data.report import examples
+from jaxnlme._data.restarts import occasion_periods, repeated_people
+from jaxnlme._data.sheet import Sheet
+from jaxnlme._data.times import Times
+
+
+@dataclass(frozen=True)
+class Order:
+    rows: np.ndarray | slice
+    """The table's row at each place; a slice where nothing moves, so that nothing is copied."""
+    starts: np.ndarray
+    ids: pd.Index
+    reset: np.ndarray
+
+
+def order_rows(
+    sheet: Sheet,
+    subject: np.ndarray,
+    ids: pd.Index,
+    times: Times | None,
+    events: Events,
+    occasion: np.ndarray | None,
+) -> Order:
+    """Group the rows by subject and sort them stably by time between resets."""
+    rows: np.ndarray | slice = slice(None)
+    if (subject[1:] < subject[:-1]).any():
+        if times is not None:
+            subject, ids = _separate_people(sheet, subject, ids, times, events, occasion)
+        rows = np.argsort(subject, kind="stable")
+    grouped = subject[rows]
+    first = np.append(True, grouped[1:] != grouped[:-1])
+    starts = np.append(np.flatnonzero(first), len(grouped))
+    if times is None:
+        return Order(rows, starts, ids, events.columns["evid"][rows] >= 3)
+
+    restart = np.zeros(len(sheet), dtype=bool)
+    if occasion is not None and not times.undated:
+        period = occasion_periods(grouped, occasion[rows], times.values[rows], events.dose[rows])
+        if (np.diff(period) < 0).any():
+            by_period = np.argsort(period, kind="stable")
+            rows, period = np.arange(len(sheet))[rows][by_period], period[by_period]
+        restart[1:] = np.diff(period) > 0
+    elif occasion is not None:
+        restart[1:] = (np.diff(occasion[rows]) != 0) & (np.diff(times.values[rows]) < 0)
+    restart &= ~first
+    sheet.report.note(sheet.lines[rows][restart], "time restarts with the occasion: a reset.")
+    rows = _by_time(sheet, rows, first, restart, times, events)
+    return Order(rows, starts, ids, restart | (events.columns["evid"][rows] >= 3))
+
+
+def _separate_people(
+    sheet: Sheet,
+    subject: np.ndarray,
+    ids: pd.Index,
+    times: Times,
+    events: Events,
+    occasion: np.ndarray | None,
+) -> tuple[np.ndarray, pd.Index]:
+    """Settle the IDs whose separate blocks of rows each start again from a first dose."""
+    again, with_reset = repeated_people(subject, times.values, events, occasion)
+    if not len(again):
+        return subject, ids
+    report, named = sheet.report, examples(ids[subject[again]])
+    if sheet.options.dialect != "nonmem":
+        report.problem(
+            sheet.lines[again[~with_reset]],
+            f"ID {named} comes back after other subjects and starts again from a first dose. If"
+            " these are different people, as NONMEM reads them, pass dialect='nonmem'. If they"
+            " are one, start the new period with EVID 4 or a new OCC.",
+            sheet.name("id"),
+        )
+        if sheet.options.dialect is None:
+            report.caution(
+                sheet.lines[again[with_reset]],
+                f"ID {named} comes back after other subjects with a reset, and is read as the same"
+                " person. With dialect='nonmem' it is a new one.",
+            )
+        return subject, ids
+
+    begins = np.zeros(len(subject), dtype=np.int64)
+    begins[again] = 1
+    turn = pd.Series(begins).groupby(subject).cumsum()
+    names = pd.Series(ids.astype("str")[subject])
+    names = names.mask(turn > 0, names + "#" + (turn + 1).astype("str"))
+    report.problem(
+        sheet.lines[(turn > 0) & names.isin(ids.astype("str"))],
+        "the ID that this repeated subject would get, such as 1#2, is taken. Rename it.",
+        sheet.name("id"),
+    )
+    report.note(sheet.lines[again], "a repeated ID starts a new person, with an ID such as 1#2.")
+    codes, found = pd.factorize(names)
+    return codes, pd.Index(found, name="id")
+
+
+def _by_time(
+    sheet: Sheet,
+    rows: np.ndarray | slice,
+    first: np.ndarray,
+    restart: np.ndarray,
+    times: Times,
+    events: Events,
+) -> np.ndarray | slice:
+    """Sort each stretch between resets. `first` and `restart` mark places, which do not move."""
+    report, dialect = sheet.report, sheet.options.dialect
+    time, lines = times.values[rows], sheet.lines[rows]
+    explicit = events.columns["evid"][rows] >= 3
+    begins = first | restart | explicit
+    back = np.append(False, time[1:] < time[:-1]) & ~begins
+    if back.any() and times.undated:
+        report.problem(
+            lines[back],
+            "the clock goes backward, and no date says that a day has passed. Add a DATE column,"
+            " or count on past midnight (25:30), or use elapsed hours.",
+            sheet.name("time"),
+        )
+    elif back.any():
+        stretch = np.cumsum(begins) - 1
+        _check_sorting(sheet, rows, back, stretch, first | restart, time, events)
+        report.note(lines[back], "out of time order, and sorted.")
+        by_time = np.lexsort((time, stretch))
+        rows = np.arange(len(sheet))[rows][by_time]
+        time, lines = time[by_time], lines[by_time]
+
+    dose = events.dose[rows]
+    if not dose.any() or dialect == "nonmem":
+        return rows
+    tied = np.append(False, time[1:] == time[:-1]) & ~begins
+    if not (tied & dose).any():
+        return rows
+    moment = np.cumsum(~tied) - 1
+    places = np.arange(len(dose))
+    last_dose = np.zeros(moment[-1] + 1, dtype=np.int64)
+    np.maximum.at(last_dose, moment[dose], places[dose])
+    troughs = events.observed[rows] & ~dose & (places < last_dose[moment])
+    if dialect is None:
+        report.caution(
+            lines[troughs],
+            "an observation above a dose at the same time is a trough, as in NONMEM. With"
+            " dialect='monolix' the dose comes first; dialect='nonmem' confirms this reading.",
+        )
+    elif troughs.any():
+        report.note(lines[troughs], "observed after the dose at the same time, as in Monolix.")
+        rows = np.arange(len(sheet))[rows][np.lexsort((events.observed[rows], moment))]
+    return rows
+
+
+def _check_sorting(
+    sheet: Sheet,
+    rows: np.ndarray | slice,
+    back: np.ndarray,
+    stretch: np.ndarray,
+    opens_period: np.ndarray,
+    time: np.ndarray,
+    events: Events,
+) -> None:
+    """Report the rows whose time suggests a new period more than a row out of place."""
+    lines, dose = sheet.lines[rows], events.dose[rows]
+    heads = np.flatnonzero(np.diff(stretch, prepend=-1))
+    sheet.report.problem(
+        lines[~opens_period[heads][stretch] & (time < time[heads][stretch])],
+        "the time is earlier than that of the reset above it, so the row could belong on either"
+        " side. Move it above the reset, or mark the periods with OCC.",
+        sheet.name("time"),
+    )
+    dosed = pd.Series(np.where(dose, time, np.inf)).groupby(stretch).cummin().to_numpy()
+    earlier_first_dose = np.append(np.inf, dosed[:-1])
+    earlier_first_dose[heads] = np.inf
+    after_later_rows = time < pd.Series(time).groupby(stretch).cummax().to_numpy()
+    repeats = dose & after_later_rows & (time == earlier_first_dose)
+    if "cmt" in events.columns:
+        cmt = pd.Series(events.columns["cmt"][rows])
+        repeats &= (cmt == cmt.where(dose).groupby(stretch).transform("first")).to_numpy()
+    sheet.report.caution(
+        lines[repeats],
+        "time goes back to that of the first dose with no reset, so both doses are given at once."
+        " If a new period starts here, mark it with EVID 4 or a new OCC.",
+    )
+    before_reset = np.append(~opens_period[1:] & (np.diff(stretch) > 0), False)
+    sheet.report.caution(
+        lines[back & before_reset & (time <= np.roll(time, -1)) & (time <= time[heads][stretch])],
+        "this row is sorted to the start of the period before the reset below it. If it belongs"
+        " to the new period, put a row with EVID 3 above it, or mark the periods with OCC.",
+    )

@@ -1,0 +1,137 @@
+"""Where each record of a text file lies, and how many fields it has.
+
+pandas parses the fields, but it forgets line numbers and pads short rows in silence. So the
+bytes are indexed first, with array operations.
+"""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable
+
+import numpy as np
+
+_NEWLINE, _QUOTE, _SPACE, _TAB = b'\n" \t'
+# Blocks of this many records keep each pass over the bytes in the processor's cache.
+_BLOCK = 16_384
+_QUOTED = re.compile(rb'^[#@].*|(?<![^\n,;|\t ])("(?:[^"]|"")*+")(?=[\n,;|\t ])', re.MULTILINE)
+
+
+def _table(members: bytes) -> np.ndarray:
+    return np.isin(np.arange(256), list(members))
+
+
+_BESIDE_QUOTE = _table(b'\n,;|\t "')
+_SOLID = ~_table(b'\n,;|\t "')
+
+
+class Records:
+    """The records of UTF-8 text that ends in LF. A quoted field can span several lines."""
+
+    def __init__(self, data: bytes) -> None:
+        self.data = data
+        self.raw = np.frombuffer(data, dtype=np.uint8)
+        self.has_quotes = b'"' in data
+        self.plain = _blank_quoted(data, self.raw) if self.has_quotes else self.raw
+        self.edges = np.concatenate([[0], _positions(self.plain, _NEWLINE) + 1])
+        self.lines = np.arange(1, len(self.edges), dtype=np.int32)
+        if self.has_quotes and data.count(b"\n") > len(self.lines):
+            self.lines = np.searchsorted(_positions(self.raw, _NEWLINE), self.edges[:-1]) + 1
+
+    def __len__(self) -> int:
+        return len(self.lines)
+
+    def text(self, record: int) -> str:
+        return self.data[self.edges[record] : self.edges[record + 1] - 1].decode()
+
+    def fields(self, separator: str) -> np.ndarray:
+        """The number of fields in each record; a space stands for any run of spaces and tabs."""
+        if separator != " ":
+            return self._count(self.plain, lambda block: block == ord(separator)) + 1
+
+        def field_starts(block: np.ndarray) -> np.ndarray:
+            inside = (block != _SPACE) & (block != _TAB) & (block != _NEWLINE)
+            return inside & ~np.roll(inside, 1)
+
+        return self._count(self.plain, field_starts)
+
+    def occurrences(self, character: str) -> np.ndarray:
+        """How often each record holds the character, in quotes or not."""
+        return self._count(self.raw, lambda block: block == ord(character))
+
+    def blank(self) -> np.ndarray:
+        """Which records hold nothing but separators, spaces and quotes."""
+        return self._count(self.raw, _SOLID.take) == 0
+
+    def comments(self) -> np.ndarray:
+        """Which records start with # or @."""
+        if b"#" not in self.data and b"@" not in self.data:
+            return np.zeros(len(self), dtype=bool)
+        at = self.edges[:-1].copy()
+        indented = np.arange(len(self))
+        for _ in range(200):
+            indented = indented[self.raw[at[indented]] == _SPACE]
+            at[indented] += 1
+        quoted = self.raw[at] == _QUOTE
+        first = self.raw[at + quoted]
+        # Programs that quote every field also quote a comment's mark; @ in quotes is a value.
+        found = (first == ord("#")) | ((first == ord("@")) & ~quoted)
+        marked = np.flatnonzero(found)
+        for error in (b"#N/A", b"#DIV/0!", b"#VALUE!", b"#REF!", b"#NAME?", b"#NUM!", b"#NULL!"):
+            window = (at + quoted)[marked, None] + np.arange(len(error))
+            found[marked[(self.raw.take(window, mode="clip") == list(error)).all(axis=1)]] = False
+        return found
+
+    def select(self, kept: np.ndarray) -> bytes:
+        """The text of the records where `kept` is true."""
+        chosen = np.flatnonzero(kept)
+        if chosen[-1] - chosen[0] + 1 == len(chosen):
+            return self.data[self.edges[chosen[0]] : self.edges[chosen[-1] + 1]]
+        return self.raw[np.repeat(kept, np.diff(self.edges))].tobytes()
+
+    def _count(self, text: np.ndarray, test: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        counts = np.empty(len(self), dtype=np.int32)
+        for first in range(0, len(self), _BLOCK):
+            edges = self.edges[first : first + _BLOCK + 1]
+            hits = test(text[edges[0] : edges[-1]]).view(np.uint8)
+            counts[first : first + _BLOCK] = np.add.reduceat(
+                hits, edges[:-1] - edges[0], dtype=np.int32
+            )
+        return counts
+
+
+def has_padded_integer(data: bytes) -> bool:
+    """Whether some number is written like ``007`` or ``+7``, which a parser would read as 7."""
+    if b"+" in data or re.match(rb"0\d", data):
+        return True
+    raw, step = np.frombuffer(data, dtype=np.uint8), 2**18
+    for first in range(0, len(raw), step):
+        block = raw[first : first + step + 2]
+        digit = block - np.uint8(ord("0")) < 10
+        before = block[:-2]
+        leading = ~digit[:-2] & (before != ord(".")) & (before != ord(":")) & (before != ord("-"))
+        if (leading & (block[1:-1] == ord("0")) & digit[2:]).any():
+            return True
+    return False
+
+
+def _positions(raw: np.ndarray, byte: int) -> np.ndarray:
+    step = 2**18
+    found = [np.flatnonzero(raw[at : at + step] == byte) + at for at in range(0, len(raw), step)]
+    return np.concatenate(found)
+
+
+def _blank_quoted(data: bytes, raw: np.ndarray) -> np.ndarray:
+    """A copy of the text in which everything within quotes is a letter."""
+    quotes = _positions(raw, _QUOTE)
+    opening, closing = quotes[::2], quotes[1::2]
+    paired = len(opening) == len(closing)
+    if not (
+        paired and _BESIDE_QUOTE[raw[opening - 1]].all() & _BESIDE_QUOTE[raw[closing + 1]].all()
+    ):
+        # Some quote is part of a value, as in 5" needle, so quotes do not simply alternate.
+        spans = [match.span(1) for match in _QUOTED.finditer(data) if match[1]]
+        quotes = (np.array(spans, dtype=np.int64).reshape(-1, 2) - [0, 1]).ravel()
+    lengths = np.diff(quotes, prepend=0, append=len(raw))
+    inside = np.repeat(np.arange(len(lengths)) % 2 == 1, lengths)
+    return np.where(inside, np.uint8(ord("x")), raw)

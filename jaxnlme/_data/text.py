@@ -1,0 +1,199 @@
+"""Read separated text into cells, keeping each row's line."""
+
+from __future__ import annotations
+
+import io
+import re
+import warnings
+from collections.abc import Iterable
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from jaxnlme._data import limits
+from jaxnlme._data.cells import Cells, is_number
+from jaxnlme._data.layout import Layout, find_layout
+from jaxnlme._data.options import MISSING, Options
+from jaxnlme._data.records import Records, has_padded_integer
+from jaxnlme._data.report import Report
+from jaxnlme._data.roles import role_of
+
+
+def read_text(data: bytes, options: Options, report: Report) -> Cells:
+    """The cells of UTF-8 text whose lines end in LF."""
+    records = Records(data)
+    comments = records.comments()
+    layout = find_layout(records, comments, options, report)
+    counts = records.fields(layout.separator)
+    kept = _data_records(records, comments, counts, layout, report)
+    width = int(counts[kept].max())
+    check_size(int(kept.sum()), max(width, len(layout.header)), report)
+
+    body, lines = records.select(kept), records.lines[kept]
+    # Where a comma is inside a field, 1.500 might be 1500, which only its text can show.
+    commas_inside = b"," in body and (
+        layout.separator != ","
+        or (records.has_quotes and (records.occurrences(",") >= counts)[kept].any())
+    )
+    del records
+    as_text = range(width) if commas_inside or options.decimal == "," else ()
+    if not options.names and _has_row_numbers(body, counts[kept], layout):
+        layout = replace(layout, header=["", *layout.header])
+    columns = _columns(body, layout, width, as_text, lines, options, report)
+    return _fit_to_header(columns, lines, counts[kept], layout, report)
+
+
+def check_size(rows: int, columns: int, report: Report) -> None:
+    if columns > limits.COLUMNS:
+        report.refuse(
+            f"it has {columns:,} columns, and the limit is {limits.COLUMNS:,}. Keep those that"
+            " the model needs, with a row for each dose or observation."
+        )
+    if rows * columns > limits.CELLS:
+        report.refuse(
+            f"it has {rows * columns:,} cells, and the limit is {limits.CELLS:,}. Split it by"
+            " subject, or keep only the columns that the model needs."
+        )
+
+
+def _data_records(
+    records: Records, comments: np.ndarray, counts: np.ndarray, layout: Layout, report: Report
+) -> np.ndarray:
+    """Which records are rows of the table. The others are reported."""
+    lines, header = records.lines, layout.header
+    kept = np.arange(len(records), dtype=np.int32) >= layout.first
+    report.leave_out(lines[kept & comments], "a comment (starts with # or @)")
+    kept &= ~comments
+    if (kept & (counts != len(header))).any():
+        blank = kept & records.blank()
+        report.leave_out(lines[blank], "empty")
+        kept &= ~blank
+        if header[0].upper() == "C":
+            first = records.raw[records.edges[:-1]]
+            remarks = kept & (counts != len(header)) & (first == ord("C"))
+            report.leave_out(lines[remarks], "flagged C")
+            kept &= ~remarks
+        named = max((n + 1 for n, name in enumerate(header) if name), default=0)
+        short = kept & (counts < named)
+        _report_ragged(lines[short], counts[short], named, layout.separator, report)
+        kept &= ~short
+    if lines[-1] > len(records) or records.data.count(b"\n", records.edges[-2]) > 1:
+        spans = np.diff(lines, append=records.data.count(b"\n") + 1) > 1
+        swallowed = records.occurrences(layout.separator) >= 2 * max(len(header) - 1, 1)
+        report.problem(
+            lines[kept & spans & swallowed],
+            'a quote (") opens here and closes on a later line, with other rows inside it.'
+            " Remove the stray quotes.",
+        )
+    if not kept.any():
+        report.raise_problems()
+        refuse_empty(report)
+    return kept
+
+
+def refuse_empty(report: Report) -> None:
+    reasons = [f"{report.at(lines)}: {reason}" for reason, lines in report.left_out.items()]
+    report.refuse("it has no rows of data" + (f" ({'; '.join(reasons)})." if reasons else "."))
+
+
+def _report_ragged(
+    lines: np.ndarray, counts: np.ndarray, width: int, separator: str, report: Report
+) -> None:
+    if not len(lines):
+        return
+    count = int(counts[0])
+    if count < width:
+        advice = "Write . for each missing value, or start the line with # if it is not data."
+    elif separator == ",":
+        advice = "Quote any value that holds a comma (a decimal comma too), or add the lost name."
+    else:
+        advice = "Quote any value that holds the separator, or add the lost name."
+    report.problem(lines, f"{count:,} field{'s' * (count != 1)} for {width} column names. {advice}")
+
+
+def _columns(
+    body: bytes,
+    layout: Layout,
+    width: int,
+    as_text: Iterable[int],
+    lines: np.ndarray,
+    options: Options,
+    report: Report,
+) -> list[pd.Series]:
+    """Let pandas find the numbers, and read as text whatever that would change."""
+    stated = {name.casefold() for name in options.levels}
+    named = dict(enumerate(name.casefold() for name in layout.header[:width]))
+    text = {*as_text, *(n for n, name in named.items() if name in stated)}
+    frame = _parse(body, layout.separator, width, text, lines, report)
+
+    own = options.columns.get("id", "").strip().casefold()
+    ids = [n for n, name in named.items() if (name == own if own else role_of(name) == "id")]
+    again = {n for n in range(width) if frame[n].dtype == object}
+    for n in ids:
+        plain = frame[n].dtype.kind == "i" and frame[n].min() >= 0
+        if is_number(frame[n]) and (not plain or has_padded_integer(body)):
+            again.add(n)
+    if again:
+        del frame
+        frame = _parse(body, layout.separator, width, text | again, lines, report)
+    return [frame[n] for n in range(width)]
+
+
+def _parse(
+    body: bytes, separator: str, width: int, text: set[int], lines: np.ndarray, report: Report
+) -> pd.DataFrame:
+    try:
+        with warnings.catch_warnings():
+            # A column of mixed types is read again as text.
+            warnings.simplefilter("ignore", pd.errors.DtypeWarning)
+            frame = pd.read_csv(
+                io.BytesIO(body),
+                sep=r"\s+" if separator == " " else separator,
+                header=None,
+                names=range(width),
+                index_col=False,
+                dtype=dict.fromkeys(text, "str"),
+                na_values=MISSING,
+                keep_default_na=False,
+                skipinitialspace=True,
+                skip_blank_lines=False,
+            )
+        if len(frame) == len(lines):
+            return frame
+    except OverflowError:
+        return _parse(body, separator, width, set(range(width)), lines, report)
+    except ValueError:
+        pass
+    unclosed = re.search(rb'^[^"\n]*(?:"[^"\n]*"[^"\n]*)*+"', body, re.MULTILINE)
+    stray = unclosed or re.search(rb'"', body)
+    row = min(body.count(b"\n", 0, stray.start()) if stray else 0, len(lines) - 1)
+    report.refuse(
+        f'{report.at(lines[row])} has a quote (") that does not enclose a whole field. Remove'
+        " it, or put the field in quotes and double each quote within it."
+    )
+
+
+def _has_row_numbers(body: bytes, counts: np.ndarray, layout: Layout) -> bool:
+    """Whether rows start with a quoted number that has no name, as R's write.table leaves them."""
+    if not (counts == len(layout.header) + 1).all():
+        return False
+    first_rows = body[:10_000].split(b"\n")[:-1]
+    labels = [re.match(rb'"\d+"', row) for row in first_rows]
+    numbers = {label[0] for label in labels if label}
+    return len(numbers) == len(first_rows) > 1 and not first_rows[0].endswith((b",", b";", b'""'))
+
+
+def _fit_to_header(
+    columns: list[pd.Series], lines: np.ndarray, counts: np.ndarray, layout: Layout, report: Report
+) -> Cells:
+    """Settle the fields beyond the header's last name."""
+    width = len(layout.header)
+    if len(columns) <= width:
+        return Cells(layout.header[: len(columns)], columns, lines)
+    long = np.any([column.notna() for column in columns[width:]], axis=0)
+    if columns[width - 1][counts == width].isna().any():
+        # An empty extra field may be the last column's missing value, pushed to the right.
+        long |= counts > width
+    _report_ragged(lines[long], counts[long], width, layout.separator, report)
+    return Cells(layout.header, columns[:width], lines).without(long)
