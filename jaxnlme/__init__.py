@@ -13,6 +13,14 @@ __version__ = "0.1.0"
 _HOMES = {
     "Dataset": "_data",
     "read_data": "_data",
+    "Model": "_model",
+    "Normal": "_laws",
+    "LogNormal": "_laws",
+    "LogitNormal": "_laws",
+    "ProbitNormal": "_laws",
+    "predict": "_predict",
+    "simulate": "_simulate",
+    "laplace": "_laplace",
 }
 _MODULES = ("kernels", "obs", "pk", "plots")
 
@@ -22,6 +30,14 @@ __all__ += [*_HOMES, *_MODULES]
 if TYPE_CHECKING:
     from jaxnlme._data import Dataset as Dataset
     from jaxnlme._data import read_data as read_data
+    from jaxnlme._laplace import laplace as laplace
+    from jaxnlme._laws import LogitNormal as LogitNormal
+    from jaxnlme._laws import LogNormal as LogNormal
+    from jaxnlme._laws import Normal as Normal
+    from jaxnlme._laws import ProbitNormal as ProbitNormal
+    from jaxnlme._model import Model as Model
+    from jaxnlme._predict import predict as predict
+    from jaxnlme._simulate import simulate as simulate
 
 
 def __getattr__(name: str) -> Any:

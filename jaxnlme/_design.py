@@ -1,0 +1,217 @@
+"""From a table to padded batches of arrays. This is where pandas stops."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxnlme._columns import Column, find_columns, level_name, require_values
+from jaxnlme._errors import DataError, DataWarning, listing
+from jaxnlme._records import Endpoint, Ragged, Record, Selection, Subject
+
+if TYPE_CHECKING:
+    from jaxnlme._data import Rows
+    from jaxnlme._layout import Layout
+    from jaxnlme._model import Model
+
+# Padding this many records costs about as much as compiling for one more shape.
+_PADDING_WORTH_A_COMPILE = 50_000
+
+
+@dataclass(frozen=True)
+class Group:
+    """Subjects that are padded to one shape, and so share compiled programs."""
+
+    subjects: np.ndarray  # positions in the data
+    lengths: tuple[int, ...]  # the records of each endpoint, then the steps of the history
+
+
+class Design:
+    """A data set laid out for one model. It does not depend on theta.
+
+    Args:
+        needs_dv: False for prediction and simulation, which also take a table without DV.
+    """
+
+    def __init__(self, model: Model, rows: Rows, *, needs_dv: bool = True) -> None:
+        if needs_dv and "dv" not in rows.table:
+            raise DataError(
+                f"{rows.source} has no column of observations (DV) among "
+                f"{listing(rows.names(), 40)}. Name it with columns={{'dv': ...}}."
+            )
+        self.rows = rows
+        dv = rows.table["dv"].to_numpy() if "dv" in rows.table else np.full(len(rows.table), np.nan)
+        self.selections = [
+            observation._select(rows, row, dv[row])
+            for observation, row in zip(
+                model._observations, _rows_by_endpoint(model._layout, rows), strict=True
+            )
+        ]
+        columns = find_columns(model._layout, rows)
+        prepared = model._structure.prepare(rows, self.selections, columns)
+        for key, values in prepared.columns.items():
+            columns[key] = Column(columns[key].source, values)
+
+        first = rows.starts[:-1]
+        effects = {effect.key for p in model._layout.parameters for effect in p.effects}
+        for key, column in columns.items():
+            for used in [s.row for s in self.selections] + [first] * (key in effects):
+                require_values(rows, column, used)
+        self.baseline = {key: column.values[first] for key, column in columns.items()}
+        self.varying = {key: column for key, column in columns.items() if column.varies(rows)}
+        self.endpoints = [
+            self._endpoint(selection, prepared.points[index] if prepared.points else {})
+            for index, selection in enumerate(self.selections)
+        ]
+        self.history = prepared.history
+        self.plan = prepared.plan
+        self.has_gaps = any((ragged.counts == 0).any() for ragged in self.endpoints)
+
+    def __len__(self) -> int:
+        return len(self.rows.ids)
+
+    def _endpoint(self, selection: Selection, points: dict[str, np.ndarray]) -> Ragged:
+        inputs = {}
+        points = dict(points)
+        for key, column in self.varying.items():
+            if column.source == "time" and selection.times is not None:
+                points[key] = selection.times
+            else:
+                inputs[key] = column.values[selection.row]
+        if selection.times is not None:
+            # The shape of this entry is what tells the log-density that a record has many points.
+            points["#"] = np.broadcast_to(False, selection.times.shape)
+        record = Record(selection.dv, inputs, selection.extras)  # type: ignore[arg-type]
+        return Ragged.by_subject(self.rows.subject[selection.row], len(self), (record, points))
+
+    @cached_property
+    def groups(self) -> list[Group]:
+        """A few shapes, so that neither padding nor compiling grows large."""
+        parts = [*self.endpoints, *([self.history] if self.history else [])]
+        counts = np.stack([ragged.counts for ragged in parts], axis=1)
+        size = _round_up(counts.sum(axis=1))
+        members: list[np.ndarray] = []
+        largest = waste = 0
+        for each in np.unique(size)[::-1]:
+            subjects = np.flatnonzero(size == each)
+            waste += (largest - each) * len(subjects)
+            if members and waste <= _PADDING_WORTH_A_COMPILE:
+                members[-1] = np.concatenate([members[-1], subjects])
+            else:
+                members.append(subjects)
+                largest, waste = each, 0
+        return [
+            Group(np.sort(subjects), tuple(_round_up(counts[subjects].max(axis=0)).tolist()))
+            for subjects in members
+        ]
+
+    @cached_property
+    def group_of(self) -> np.ndarray:
+        """(subjects,) the place in `groups` of each subject's group."""
+        index = np.empty(len(self), np.int8)
+        for place, group in enumerate(self.groups):
+            index[group.subjects] = place
+        return index
+
+    def safe_dtype(self, dtype: np.dtype) -> np.dtype:
+        """The precision asked for, unless float32 would blur a column that the model reads.
+
+        A structure that works on intervals takes them from the float64 table, and is not affected.
+        A formula sees times as they are, and its meaning would change if they were shifted.
+        """
+        if dtype == np.float64:
+            return dtype
+        columns = {column.source: column.values for column in self.varying.values()}
+        columns |= {"dv": s.dv for s in self.selections[:1]}
+        for name, values in columns.items():
+            values = values[np.isfinite(values)]
+            if not len(values):
+                continue
+            rounding = np.abs(values - values.astype(dtype)).max()
+            steps = np.abs(np.diff(values))
+            if rounding > 0 and steps.any() and rounding > 1e-4 * np.median(steps[steps > 0]):
+                warnings.warn(
+                    f"float32 cannot hold {name!r}: it would round values near "
+                    f"{np.abs(values).max():.3g} by {rounding:.2g}. Computing in float64 instead. "
+                    "For float32, measure it from a nearby origin (see Dataset.assign).",
+                    DataWarning,
+                    stacklevel=4,
+                )
+                return np.dtype(np.float64)
+        return dtype
+
+    def batch(self, subjects: np.ndarray, lengths: tuple[int, ...], dtype: Any) -> Subject:
+        """The given subjects, as NumPy arrays with a leading axis."""
+        endpoints = []
+        for ragged, length in zip(self.endpoints, lengths, strict=False):
+            (records, points), real = ragged.pad(subjects, length)
+            endpoints.append(Endpoint(records, points, real))  # type: ignore[arg-type]
+        history: dict[str, Any] = {}
+        if self.history:
+            history, real = self.history.pad(subjects, lengths[-1])
+            history["real"] = real
+        baseline: Any = {key: values[subjects] for key, values in self.baseline.items()}
+        return cast(Subject(baseline, tuple(endpoints), history, self.plan, self.has_gaps), dtype)
+
+    @cached_property
+    def streams(self) -> np.ndarray:
+        """(subjects, 2) words from each ID alone, so that draws do not depend on the order."""
+        hashes = pd.util.hash_array(self.rows.ids.to_numpy(), categorize=False)
+        return np.stack([hashes >> 32, hashes & 0xFFFFFFFF], axis=1).astype(np.uint32)
+
+
+def cast(tree: Any, dtype: Any) -> Any:
+    """Host arrays in the working precision. Integers are int32 in either, as on accelerators."""
+
+    def one(leaf: Any) -> Any:
+        if isinstance(leaf, jax.core.Tracer):
+            return leaf.astype(dtype) if leaf.dtype.kind == "f" else leaf
+        array = np.asarray(leaf)
+        return array.astype(
+            {"f": dtype, "i": np.int32}.get(array.dtype.kind, array.dtype), copy=False
+        )
+
+    return jax.tree.map(one, tree)
+
+
+def _round_up(counts: np.ndarray) -> np.ndarray:
+    """To 0, 1, 2, 4, 6, 8, 12, 16, 24 and so on: data of a similar size get the same shape."""
+    sizes = np.unique([0, 1, 2, *(factor << power for power in range(1, 31) for factor in (2, 3))])
+    return sizes[np.searchsorted(sizes, counts)]
+
+
+def _rows_by_endpoint(layout: Layout, rows: Rows) -> list[np.ndarray]:
+    observed = np.flatnonzero(rows.observed)
+    wanted = [outcome.dvid for outcome in layout.outcomes]
+    if "dvid" not in rows.table:
+        if len(wanted) > 1:
+            raise DataError(
+                f"The model has the endpoints {listing(wanted)}, but {rows.source} has no DVID "
+                "column to tell them apart. Name it with columns={'dvid': ...}."
+            )
+        return [observed]
+    codes, found = pd.factorize(rows.table["dvid"].iloc[observed], use_na_sentinel=False)
+    names = ["(missing)" if pd.isna(dvid) else level_name(dvid) for dvid in found]
+    if wanted == [None]:
+        if len(names) > 1:
+            raise DataError(
+                f"The data have the endpoints (DVID) {listing(names)}, but the model has one "
+                f"observation model; {names[1]} stands in {rows.where(observed[codes == 1])}. Keep "
+                "one endpoint with Dataset.select, or make `observation` a dict by DVID."
+            )
+        return [observed]
+    keys = [level_name(dvid) for dvid in wanted]
+    endpoint = np.array([keys.index(name) if name in keys else -1 for name in names], int)[codes]
+    if (endpoint < 0).any():
+        raise DataError(
+            f"DVID {listing(name for name in names if name not in keys)} has no observation model "
+            f"({rows.where(observed[endpoint < 0])}); the model has {listing(keys)}. Add one, or "
+            "leave these rows out with Dataset.select."
+        )
+    return [observed[endpoint == index] for index in range(len(keys))]

@@ -1,0 +1,145 @@
+"""Structural models: what turns a subject's parameters into a prediction for each record."""
+
+from __future__ import annotations
+
+import warnings
+from abc import abstractmethod
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import numpy as np
+from jax import Array
+
+from jaxnlme._by_name import Arguments, arguments_of, call
+from jaxnlme._errors import DataError, DataWarning, listing
+from jaxnlme._records import Ragged, Selection, Subject
+
+if TYPE_CHECKING:
+    from jaxnlme._columns import Column
+    from jaxnlme._data import Rows
+
+# From the columns that differ from the subject's baseline to all inputs: columns and parameters.
+InputsAt = Callable[[Mapping[str, Array]], dict[str, Array]]
+
+
+@dataclass(frozen=True)
+class Preparation:
+    """What a structure lays out on the host, once for a model and a data set.
+
+    Attributes:
+        history: A dict of arrays for each subject, which comes back as ``Subject.history``.
+        points: For each endpoint, arrays shaped like its selection's `times` (or `row`), which
+            come back one point at a time in `predict`.
+        plan: Choices that shape the compiled program; it comes back as ``Subject.plan``.
+        columns: Columns to use in place of the table's, by argument name, a value for each row.
+    """
+
+    history: Ragged | None = None
+    points: Sequence[dict[str, np.ndarray]] = ()
+    plan: Hashable = None
+    columns: dict[str, np.ndarray] = field(default_factory=dict)
+
+
+class Structure(eqx.Module):
+    """The base of every kind of `predict`. Its floating-point arrays are trainable leaves."""
+
+    @abstractmethod
+    def arguments(self, parameters: Collection[str]) -> Arguments:
+        """The parameters and columns that it reads, given the names of the model's parameters."""
+
+    def prepare(
+        self, rows: Rows, selections: Sequence[Selection], columns: Mapping[str, Column]
+    ) -> Preparation:
+        """Check the table, and lay out whatever `solve` and `predict` need of it."""
+        return Preparation()
+
+    def solve(self, inputs_at: InputsAt, subject: Subject) -> Any:
+        """The work that a subject's records share, such as following its doses."""
+        return None
+
+    @abstractmethod
+    def predict(
+        self, inputs: Mapping[str, Array], point: Mapping[str, Array], solution: Any
+    ) -> Any:
+        """The prediction at one point, or a dict of them by endpoint."""
+
+    def failure_advice(self) -> str:
+        """What to try when the prediction is not finite."""
+        return (
+            "Look for a division by zero (such as two rates with the same typical value), or the "
+            "logarithm or root of a negative number; change the formula or the typical values."
+        )
+
+    def cost(self) -> int:
+        """Roughly how many plain formulas one record costs. It only sizes chunks of work."""
+        return 1
+
+
+class Formula(Structure):
+    """A user's function of one record."""
+
+    function: Callable[..., Any]
+
+    def arguments(self, parameters: Collection[str]) -> Arguments:
+        return arguments_of(self.function)
+
+    def prepare(
+        self, rows: Rows, selections: Sequence[Selection], columns: Mapping[str, Column]
+    ) -> Preparation:
+        amounts = [key for key, column in columns.items() if column.source == "amt"]
+        is_dose = np.isin(rows.table["evid"].to_numpy(), (1, 4))
+        if not amounts and not is_dose.any():
+            return Preparation()
+        obstacle = _beyond_one_bolus(rows, is_dose)
+        if not amounts:
+            if obstacle:
+                warnings.warn(
+                    f"The formula does not read the dose rows, and {obstacle}. If the doses "
+                    "matter, use predict=pk.linear() or an ODE, which follow them.",
+                    DataWarning,
+                    stacklevel=2,
+                )
+            return Preparation()
+        if obstacle:
+            raise DataError(
+                f"A formula can take {amounts[0]!r} only if each subject has exactly one dose, a "
+                f"bolus at time 0, but {obstacle}. Use predict=pk.linear() or an ODE, which "
+                "follow any dose history."
+            )
+        dose_row = np.flatnonzero(is_dose)[rows.subject]
+        amount = rows.table["amt"].to_numpy()[dose_row]
+        # A sample taken before the dose has seen none of it.
+        amount[(np.arange(len(amount)) < dose_row) & rows.observed] = 0.0
+        return Preparation(columns=dict.fromkeys(amounts, amount))
+
+    def predict(
+        self, inputs: Mapping[str, Array], point: Mapping[str, Array], solution: Any
+    ) -> Any:
+        return call(self.function, inputs)
+
+
+def _beyond_one_bolus(rows: Rows, is_dose: np.ndarray) -> str | None:
+    """In words, the first way in which the doses are more than one bolus each at time 0."""
+    table = rows.table
+    counts = np.bincount(rows.subject[is_dose], minlength=len(rows.ids))
+    if (counts > 1).any():
+        where = rows.where(np.flatnonzero(is_dose & (counts > 1)[rows.subject]))
+        return f"subjects {listing(rows.ids[counts > 1])} have several ({where})"
+    for role, what in {
+        "time": "some doses come at another time",
+        "addl": "ADDL implies further doses",
+        "ss": "some doses are at steady state",
+        "rate": "some doses are infusions",
+        "tinf": "some doses are infusions",
+    }.items():
+        if role in table and (found := is_dose & (table[role].to_numpy() != 0)).any():
+            return f"{what} ({rows.where(np.flatnonzero(found))})"
+    resets = rows.reset.copy()
+    resets[rows.starts[:-1]] = False
+    if resets.any():
+        return f"the history has resets ({rows.where(np.flatnonzero(resets))})"
+    if (counts == 0).any():
+        return f"subjects {listing(rows.ids[counts == 0])} have no dose row (give them one of 0)"
+    return None
