@@ -91,6 +91,8 @@ def _open_sheet(cells: Cells, options: Options, report: Report) -> tuple[Sheet, 
         refuse_empty(report)
     report.roles = {role: cells.header[n] for role, n in roles.items()}
 
+    if isinstance(options.loq, str):
+        locate(options.loq, cells.header, "loq", report)
     levels = {}
     for name, listed in options.levels.items():
         role = name.lower()

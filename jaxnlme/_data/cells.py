@@ -33,7 +33,10 @@ def is_number(column: pd.Series) -> bool:
 
 
 def tidy(column: pd.Series, options: Options) -> pd.Series:
-    """The column as numbers, times or trimmed text, with every mark for missing made missing."""
+    """The column as numbers, times or trimmed text, with every mark for missing made missing.
+
+    Text becomes a Categorical, which is ordered if the user's own Categorical gave its levels.
+    """
     if is_number(column):
         marks = pd.to_numeric(pd.Series(options.missing, dtype=object), errors="coerce").dropna()
         return column.mask(column.isin(marks)) if len(marks) else column
@@ -48,8 +51,8 @@ def tidy(column: pd.Series, options: Options) -> pd.Series:
     if words.str.contains(r"[^\x00-\x7f]").any():
         words = words.map(_composed).astype("str")
     merged, levels = pd.factorize(words.where(~words.isin([*MISSING, *options.missing])))
-    tidied = pd.Series(pd.Categorical.from_codes(np.append(merged, -1)[codes], levels))
-    return tidied if stated else tidied.astype("str")
+    codes = spread(merged.astype(np.int32), codes, -1)
+    return pd.Series(pd.Categorical.from_codes(codes, levels, ordered=stated), copy=False)
 
 
 def _composed(word: str) -> str:
@@ -59,13 +62,21 @@ def _composed(word: str) -> str:
 
 def distinct(column: pd.Series) -> tuple[np.ndarray, pd.Series]:
     """Each row's code (-1 if missing) and the distinct texts, so that each is examined once."""
-    codes, words = pd.factorize(column)
+    if not isinstance(column.dtype, pd.CategoricalDtype):
+        codes, words = pd.factorize(column)
+        return codes, pd.Series(words).astype("str")
+    codes, words = column.array.codes, column.cat.categories
+    used = np.zeros(len(words) + 1, dtype=bool)
+    used[codes] = True
+    if not used[:-1].all():
+        codes, words = spread(np.cumsum(used[:-1]) - 1, codes, -1), words[used[:-1]]
     return codes, pd.Series(words).astype("str")
 
 
 def spread(values: pd.Series | np.ndarray, codes: np.ndarray, missing: float) -> np.ndarray:
     """From a value for each distinct text to a value for each row."""
-    return np.append(np.asarray(values), missing)[codes]
+    values = np.asarray(values)
+    return np.append(values, np.array(missing, dtype=values.dtype))[codes]
 
 
 def matches(column: pd.Series, pattern: str) -> np.ndarray:

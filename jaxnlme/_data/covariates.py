@@ -5,11 +5,13 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from jaxnlme._data.cells import distinct, is_number
+from jaxnlme._data.cells import distinct
 from jaxnlme._data.report import examples, printable
 from jaxnlme._data.sheet import Sheet
 
 Column = np.ndarray | pd.Categorical
+
+_LIKE_NUMBER = r"[+-]?[.,]?\d[\d.,]*(?:[eE][+-]?\d+)?"
 
 
 def read_covariate(sheet: Sheet, position: int) -> tuple[Column, str | None]:
@@ -20,8 +22,8 @@ def read_covariate(sheet: Sheet, position: int) -> tuple[Column, str | None]:
     column, name = sheet.cells.columns[position], printable(sheet.cells.header[position])
     if position in sheet.levels:
         return pd.Categorical.from_codes(sheet.level_codes(position), sheet.levels[position]), None
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        return column.array.copy(), None
+    if isinstance(column.dtype, pd.CategoricalDtype) and column.cat.ordered:
+        return column.array.as_unordered(), None
 
     values, unread = sheet.numerals.read(column)
     if not unread.any():
@@ -35,9 +37,8 @@ def read_covariate(sheet: Sheet, position: int) -> tuple[Column, str | None]:
     levels = pd.Categorical.from_codes(codes, pd.Index(words))
     levels = levels.reorder_categories(pd.Index(words).sort_values())
     way_out = f"If the column is text, list its levels: levels={{{name!r}: [...]}}."
-    numeric = np.count_nonzero(~np.isnan(values))
-    numeric_looking = words.str.fullmatch(r"[+-]?\d+(?:[.,]\d+)+").all()
-    if not is_number(column) and (_mostly_numbers(values, numeric, words) or numeric_looking):
+    # As in 70, 80 and n/a: a column of numbers with stray words, more likely than of levels.
+    if 3 * words.str.fullmatch(_LIKE_NUMBER).sum() >= len(words):
         complaint = f"{sheet.numerals.complaint(column[unread])} {way_out}"
         return levels, sheet.report.describe(sheet.lines[unread], complaint, name)
 
@@ -53,11 +54,6 @@ def read_covariate(sheet: Sheet, position: int) -> tuple[Column, str | None]:
         lines = sheet.lines[np.append(rare, False)[codes]]
         return levels, sheet.report.describe(lines, complaint, name)
     return levels, None
-
-
-def _mostly_numbers(values: np.ndarray, numeric: int, words: pd.Series) -> bool:
-    """Whether at least a third of the distinct values are numbers, as in 70, 80 and n/a."""
-    return numeric > 0 and 3 * len(pd.unique(values[~np.isnan(values)])) >= len(words)
 
 
 def fill_within(values: Column, starts: np.ndarray) -> Column:

@@ -19,6 +19,7 @@ SEPARATORS = {"\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars", " ": 
 _HEAD = 200
 _LONGEST_LINE = 1_000_000
 _NUMBER = re.compile(r"[<>+-]?[.,]?\d[\d.,:/-]*([ed][+-]?\d+)?", re.IGNORECASE)
+_WORD = re.compile(r"\w")
 _UNIT = re.compile(
     r"[(\[].+[)\]]|\w*[a-zµ1]/[a-z].*|[nuµμmk]?g|[md]?l|[numµμ]?mol|iu|%|[cm]m"
     r"|h|hrs?|hours?|mins?|minutes?|s|sec|d|days?|weeks?|months?|y|yrs?|years?|units?",
@@ -148,7 +149,7 @@ def _with_header(
                 known,
                 fitting,
                 not comments[record],
-                sum(map(bool, names)) if fitting or separator != " " else 0,
+                sum(map(bool, map(_WORD.search, names))) if fitting or separator != " " else 0,
             )
             if best is None or rank > best[0]:
                 best = rank, Layout(separator, names, record + 1)

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
+from numbers import Real
 from typing import Any
 
 from jaxnlme._errors import DataError
@@ -37,6 +39,9 @@ class Options:
         for name, example in (("columns", "{'dv': 'CONC'}"), ("levels", "{'sex': ['F', 'M']}")):
             if not isinstance(getattr(self, name), Mapping):
                 raise DataError(f"{name}= takes a dict, such as {name}={example}.")
+        finite = isinstance(self.loq, Real) and math.isfinite(self.loq)
+        if not (finite or isinstance(self.loq, str | None)):
+            raise DataError(f"loq= takes a number or a column's name, not {self.loq!r}.")
         self.columns = {str(role).lower(): str(name) for role, name in self.columns.items()}
         self.levels = {str(name): as_texts(levels) for name, levels in self.levels.items()}
         for name, levels in self.levels.items():

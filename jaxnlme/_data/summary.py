@@ -158,7 +158,6 @@ def _remarks(rows: Rows) -> list[str]:
         return ["No row has an observation. To simulate on these rows, pass ignore=['dv']."]
     unseen = ~np.logical_or.reduceat(rows.observed, rows.starts[:-1])
     if unseen.any():
-        return [
-            f"{_counted(int(unseen.sum()), 'subject')} with no observation: {examples(rows.ids[unseen])}."
-        ]
+        subjects = _counted(int(unseen.sum()), "subject")
+        return [f"{subjects} with no observation: {examples(rows.ids[unseen])}."]
     return []

@@ -195,5 +195,11 @@ def _fit_to_header(
     if columns[width - 1][counts == width].isna().any():
         # An empty extra field may be the last column's missing value, pushed to the right.
         long |= counts > width
+    elif (counts == width).any():
+        report.caution(
+            lines[(counts > width) & ~long],
+            "one field more than other rows have. It is empty and is left out; check that no"
+            " value on the line holds the separator.",
+        )
     _report_ragged(lines[long], counts[long], width, layout.separator, report)
     return Cells(layout.header, columns[:width], lines).without(long)
