@@ -13,6 +13,9 @@ __version__ = "0.1.0"
 _HOMES = {
     "Dataset": "_data",
     "read_data": "_data",
+    "sample": "_sampling",
+    "Posterior": "_sampling",
+    "Laplace": "_laplace",
     "Model": "_model",
     "Normal": "_laws",
     "LogNormal": "_laws",
@@ -30,6 +33,7 @@ __all__ += [*_HOMES, *_MODULES]
 if TYPE_CHECKING:
     from jaxnlme._data import Dataset as Dataset
     from jaxnlme._data import read_data as read_data
+    from jaxnlme._laplace import Laplace as Laplace
     from jaxnlme._laplace import laplace as laplace
     from jaxnlme._laws import LogitNormal as LogitNormal
     from jaxnlme._laws import LogNormal as LogNormal
@@ -37,6 +41,8 @@ if TYPE_CHECKING:
     from jaxnlme._laws import ProbitNormal as ProbitNormal
     from jaxnlme._model import Model as Model
     from jaxnlme._predict import predict as predict
+    from jaxnlme._sampling import Posterior as Posterior
+    from jaxnlme._sampling import sample as sample
     from jaxnlme._simulate import simulate as simulate
 
 

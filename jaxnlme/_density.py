@@ -77,7 +77,7 @@ def _pick(prediction: Any, dvid: Any) -> Any:
         )
     if level_name(dvid) not in by_name:
         raise ModelError(
-            f"`observation` has the endpoint {dvid!r}, but `predict` returns only {listing(by_name)}."
+            f"`observation` has the endpoint {dvid!r}, but `predict` has only {listing(by_name)}."
         )
     return by_name[level_name(dvid)]
 

@@ -128,8 +128,7 @@ class Design:
         if dtype == np.float64:
             return dtype
         columns = {column.source: column.values for column in self.varying.values()}
-        columns |= {"dv": s.dv for s in self.selections[:1]}
-        for name, values in columns.items():
+        for name, values in [*columns.items(), *(("dv", s.dv) for s in self.selections)]:
             values = values[np.isfinite(values)]
             if not len(values):
                 continue

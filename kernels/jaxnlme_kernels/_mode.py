@@ -2,11 +2,11 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
+from jaxnlme_kernels._base import choose
 from jaxnlme_kernels._gaussian import Gaussian
 from jaxnlme_kernels._linalg import dot, factor_of_inverse, times
 from jaxnlme_kernels._target import Quadratic, Target
@@ -56,7 +56,7 @@ def gauss_newton() -> optax.GradientTransformationExtraArgs:
         curvature = _secant(curvature, params - state.position, updates - state.gradient)
         here = GaussNewtonState(params, value, updates, curvature, state.damping / 8)
         back = state._replace(damping=jnp.maximum(8 * state.damping, 0.1))
-        state = _choose(better, here, back)
+        state = choose(better, here, back)
 
         scale = jnp.maximum(jnp.diagonal(state.curvature), jnp.diagonal(metric))
         damped = state.curvature + jnp.diag(state.damping * scale)
@@ -119,7 +119,7 @@ def find_mode(
         better = _no_worse(-here.value, -search.best.logdensity) | (
             converged & (here.value > search.best.logdensity - 0.01)
         )
-        best = _choose(better, Mode(laplace, here.value, converged, repaired, steps), search.best)
+        best = choose(better, Mode(laplace, here.value, converged, repaired, steps), search.best)
         updates, state = stepper.update(
             -here.gradient,
             search.optimizer,
@@ -154,7 +154,3 @@ def _no_worse(loss: Array, best: Array) -> Array:
 
 def _is_finite(*arrays: Array) -> Array:
     return jnp.isfinite(sum(array.sum() for array in arrays))
-
-
-def _choose(condition: Array, yes: Any, no: Any) -> Any:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
