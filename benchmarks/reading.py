@@ -94,7 +94,8 @@ def main() -> None:
         print(
             f"{layout}: {ours['rows']:,.0f} rows, {size / 1e6:.0f} MB;"
             f" read_csv {peer['wall']:.2f} s, read_data {ours['wall']:.2f} s,"
-            f" ratio {ours['wall'] / peer['wall']:.2f} ({ours['cpu'] / peer['cpu']:.2f} in CPU time);"
+            f" ratio {ours['wall'] / peer['wall']:.2f}"
+            f" ({ours['cpu'] / peer['cpu']:.2f} in CPU time);"
             f" peak memory {ours['peak']:.2f} GB (read_csv {peer['peak']:.2f} GB)"
         )
 

@@ -46,13 +46,27 @@ def tidy(column: pd.Series, options: Options) -> pd.Series:
     if stated:
         codes, words = column.cat.codes.to_numpy(), column.cat.categories.astype("str")
     else:
-        codes, words = pd.factorize(column.astype("str"))
+        codes, words = pd.factorize(_as_text(column))
     words = words.str.strip()
     if words.str.contains(r"[^\x00-\x7f]").any():
         words = words.map(_composed).astype("str")
     merged, levels = pd.factorize(words.where(~words.isin([*MISSING, *options.missing])))
     codes = spread(merged.astype(np.int32), codes, -1)
     return pd.Series(pd.Categorical.from_codes(codes, levels, ordered=stated), copy=False)
+
+
+def _as_text(column: pd.Series) -> pd.Series:
+    try:
+        return column.astype("str")
+    except UnicodeError:  # bytes in a code page, as pandas.read_sas leaves them
+
+        def escaped(value: object) -> str:
+            raw = (
+                value if isinstance(value, bytes) else str(value).encode(errors="backslashreplace")
+            )
+            return raw.decode(errors="backslashreplace")
+
+        return column.map(escaped, na_action="ignore").astype("str")
 
 
 def _composed(word: str) -> str:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import TypeAlias
+
 import numpy as np
 import pandas as pd
 
@@ -9,7 +11,7 @@ from jaxnlme._data.cells import distinct
 from jaxnlme._data.report import examples, printable
 from jaxnlme._data.sheet import Sheet
 
-Column = np.ndarray | pd.Categorical
+Column: TypeAlias = np.ndarray | pd.Categorical
 
 _LIKE_NUMBER = r"[+-]?[.,]?\d[\d.,]*(?:[eE][+-]?\d+)?"
 

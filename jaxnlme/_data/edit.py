@@ -123,9 +123,9 @@ def _read_again(
     report = Report(old.source, old.unit, list(old.form))
     cells = Cells(list(frame.columns), [frame[name] for name in frame.columns], lines)
     new = build_rows(cells, Options(dialect=rows.dialect), report)
-    report.cautions = [caution for caution in report.cautions if caution not in old.cautions]
-    if assigned:
-        report.warn()
+    told = {caution.partition(": ")[2] for caution in old.cautions}
+    report.cautions = [new for new in report.cautions if new.partition(": ")[2] not in told]
+    report.warn()
     kept_ids = is_number(rows.ids) or "id" in assigned
     return replace(
         new,

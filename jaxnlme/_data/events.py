@@ -112,7 +112,10 @@ def _mark_doses(
     inferred = given & ~stated
     evid[inferred] = 1
     if "dv" in columns:
-        observed = observed & ~(inferred & (columns["dv"] == 0))
+        dv = columns["dv"]
+        observed = observed & ~(inferred & (dv == 0))
+        unused = ((evid == 1) | (evid >= 3)) & ~observed & ~np.isnan(dv)
+        report.note(sheet.lines[unused], "the DV of a dose or reset row is not an observation.")
     else:
         observed = observed & ~inferred
     if sheet.options.dialect is None:

@@ -30,6 +30,7 @@ def labels(column: pd.Series) -> tuple[np.ndarray, pd.Index]:
 
 def _typed(found: pd.Series) -> pd.Index:
     if is_number(found) and found.dtype.kind != "b":
+        found = pd.Series(found.to_numpy())
         if ((found.abs() < 2**62) & (found % 1 == 0)).all():
             return pd.Index(found.to_numpy(dtype=np.int64))
         return pd.Index(found.astype("str").str.replace(r"\.0$", "", regex=True))

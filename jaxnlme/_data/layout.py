@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import csv
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,9 +21,8 @@ SEPARATORS = {"\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars", " ": 
 _HEAD = 200
 _LONGEST_LINE = 1_000_000
 _NUMBER = re.compile(r"[<>+-]?[.,]?\d[\d.,:/-]*([ed][+-]?\d+)?", re.IGNORECASE)
-_WORD = re.compile(r"\w")
 _UNIT = re.compile(
-    r"[(\[].+[)\]]|\w*[a-zµ1]/[a-z].*|[nuµμmk]?g|[md]?l|[numµμ]?mol|iu|%|[cm]m"
+    r"-+|[(\[].+[)\]]|\w*[a-zµ1]/[a-z].*|[nuµμmk]?g|[md]?l|[numµμ]?mol|iu|%|[cm]m"
     r"|h|hrs?|hours?|mins?|minutes?|s|sec|d|days?|weeks?|months?|y|yrs?|years?|units?",
     re.IGNORECASE,
 )
@@ -79,6 +80,8 @@ def _head(records: Records, comments: np.ndarray, report: Report) -> dict[int, s
             )
         text = records.text(record)
         if text.strip(',;|\t "'):
+            widest = max(len(text.split()), *(text.count(mark) + 1 for mark in ",;\t|"))
+            limits.check_size(1, widest, report)
             texts[record] = text
             plain += not comments[record]
             numeric += not comments[record] and not re.search("[A-Za-z]{3}", text)
@@ -122,43 +125,70 @@ def _uncommented(fields: list[str], separator: str) -> list[str]:
     return fields[1:] if separator == " " and not first else [first, *fields[1:]]
 
 
+class _Candidate(NamedTuple):
+    """A line taken as the header. Of two, the one that compares greater is the likelier."""
+
+    heads_study: bool
+    """It has an ID, and most rows below it are about as wide."""
+    plainly_known: bool
+    known: int
+    fitting: bool
+    uncommented: bool
+    names: int
+    exact_share: float
+    layout: Layout
+
+
 def _with_header(
     readings: dict[str, dict[int, list[str]]],
     comments: np.ndarray,
     options: Options,
     report: Report,
 ) -> Layout:
-    given = {name.strip().casefold() for name in options.columns.values()}
-    best: tuple[tuple[float, ...], Layout] | None = None
+    def across_separators(candidate: _Candidate) -> tuple[Any, ...]:
+        # Spaces also split names and values, so they must fit better than a real separator.
+        spaces = candidate.layout.separator == " "
+        fit = (candidate.exact_share if candidate.layout.separator in "\t " else 1, not spaces)
+        return candidate.heads_study, fit if candidate.heads_study else (), *candidate[1:-2]
+
+    finalists = []
     for separator, rows in readings.items():
-        data = [r for r, fields in rows.items() if not comments[r] and _numbers(fields)]
-        shapes = np.array([(r, _filled(rows[r]), len(rows[r])) for r in data]).reshape(-1, 3)
-        for record, fields in rows.items():
-            names = _uncommented(fields, separator) if comments[record] else fields
-            known = sum(name.casefold() in given or bool(role_of(name)) for name in names)
-            if known < 2 and (_numbers(names) or (comments[record] and not known)):
-                continue
-            _, filled, width = shapes[shapes[:, 0] > record].T
-            fits = (filled <= len(names) + 1) & (width >= _filled(names)) & (width > 1)
-            fitting = len(names) > 1 and 2 * fits.sum() >= max(len(fits), 1)
-            # A line of words among the data is a row of them, whatever the words are.
-            late = len(fits) < len(shapes) and known < 2 and (shapes[:, 0] < record).sum() > 8
-            rank = (
-                bool(known and fitting and not late),
-                bool(known > 1 and not comments[record]),
-                known,
-                fitting,
-                not comments[record],
-                sum(map(bool, map(_WORD.search, names))) if fitting or separator != " " else 0,
-            )
-            if best is None or rank > best[0]:
-                best = rank, Layout(separator, names, record + 1)
-    if best is None or not (best[0][2] or _starts_table(best[1], readings)):
+        if candidates := list(_candidates(separator, rows, comments, options)):
+            finalists.append(max(candidates, key=lambda candidate: candidate[:-2]))
+    best = max(finalists, key=across_separators, default=None)
+    if best is None or not (best.known or _starts_table(best.layout, readings)):
         report.refuse(
             "no line is a header. Name the columns in their order, as in"
             " names=['ID', 'TIME', 'AMT', 'DV']."
         )
-    return best[1]
+    return best.layout
+
+
+def _candidates(
+    separator: str, rows: dict[int, list[str]], comments: np.ndarray, options: Options
+) -> Iterator[_Candidate]:
+    given = {name.strip().casefold(): role for role, name in options.columns.items()}
+    data = [record for record, fields in rows.items() if not comments[record] and _numbers(fields)]
+    data = data or [record for record in rows if not comments[record]]
+    shapes = np.array([(r, _filled(rows[r]), len(rows[r])) for r in data]).reshape(-1, 3)
+    for record, fields in rows.items():
+        names = _uncommented(fields, separator) if comments[record] else fields
+        roles = [role for name in names if (role := given.get(name.casefold()) or role_of(name))]
+        if _numbers(names) >= max(len(roles), 1) or (comments[record] and not roles):
+            continue
+        _, filled, width = shapes[shapes[:, 0] > record].T
+        fits = (filled <= len(names) + 1) & (width >= _filled(names)) & (width > 1)
+        fitting = len(names) > 1 and bool(2 * fits.sum() >= max(len(fits), 1))
+        yield _Candidate(
+            heads_study="id" in roles and fitting,
+            plainly_known=len(roles) > 1 and not comments[record],
+            known=len(roles),
+            fitting=fitting,
+            uncommented=not comments[record],
+            names=sum(map(bool, names)) if fitting or separator != " " else 0,
+            exact_share=float(np.sum(width == len(names))) / max(len(width), 1),
+            layout=Layout(separator, names, record + 1),
+        )
 
 
 def _starts_table(layout: Layout, readings: dict[str, dict[int, list[str]]]) -> bool:

@@ -34,7 +34,7 @@ class Records:
         self.has_quotes = b'"' in data
         self.plain = _blank_quoted(data, self.raw) if self.has_quotes else self.raw
         self.edges = np.concatenate([[0], _positions(self.plain, _NEWLINE) + 1])
-        self.lines = np.arange(1, len(self.edges), dtype=np.int32)
+        self.lines: np.ndarray = np.arange(1, len(self.edges), dtype=np.int32)
         if self.has_quotes and data.count(b"\n") > len(self.lines):
             self.lines = np.searchsorted(_positions(self.raw, _NEWLINE), self.edges[:-1]) + 1
 

@@ -85,17 +85,14 @@ class Report:
 
     def _error(self) -> DataError:
         problems = sorted(self.problems, key=lambda problem: problem[0])
+        roles = ", ".join(f"{role}: {printable(name)}" for role, name in self.roles.items())
+        reading = f" (Read as {', '.join(self.form)}; {roles}.)" if roles else ""
         if len(problems) == 1:
             line, text = problems[0]
-            message = f"{self.source}{':' if line < 0 else ','} {text}"
-        else:
-            listed = "".join(f"\n  - {text}" for _, text in problems[:_PROBLEMS_NAMED])
-            rest = "\n  - ..." * (len(problems) > _PROBLEMS_NAMED)
-            message = f"{self.source} has {len(problems)} problems:{listed}{rest}"
-        if self.roles:
-            roles = ", ".join(f"{role}={printable(name)}" for role, name in self.roles.items())
-            message += f"\nRead as: {', '.join(self.form)}; {roles}"
-        return DataError(message)
+            return DataError(f"{self.source}{':' if line < 0 else ','} {text}{reading}")
+        listed = "".join(f"\n  - {text}" for _, text in problems[:_PROBLEMS_NAMED])
+        rest = "\n  - ..." * (len(problems) > _PROBLEMS_NAMED)
+        return DataError(f"{self.source} has {len(problems)} problems.{reading}{listed}{rest}")
 
 
 def printable(text: Any, most: int = 40) -> str:

@@ -66,7 +66,7 @@ class Rows:
         ``role in rows.table``: a column that lost its role is still found here by its name.
         """
         column = self.column_named(name)
-        if column in self.unusable:
+        if column is not None and column in self.unusable:
             raise DataError(f"{self.source}, {self.unusable[column]}")
         return column
 

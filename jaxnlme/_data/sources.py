@@ -18,7 +18,7 @@ from jaxnlme._data.cells import Cells, matches
 from jaxnlme._data.decode import to_utf8
 from jaxnlme._data.options import Options
 from jaxnlme._data.report import Report, printable
-from jaxnlme._data.text import check_size, read_text
+from jaxnlme._data.text import read_text
 from jaxnlme._data.workbook import read_workbook
 
 _OTHER_FORMATS = {
@@ -62,7 +62,7 @@ def load_cells(source: Any, options: Options) -> tuple[Cells, Report]:
 
 def frame_cells(frame: pd.DataFrame, options: Options, report: Report) -> Cells:
     """The cells of a DataFrame. Named levels of its index are columns too."""
-    check_size(*frame.shape, report)
+    limits.check_size(len(frame), len(frame.columns), report)
     header = [str(name[-1] if isinstance(name, tuple) else name) for name in frame.columns]
     if options.names:
         if len(options.names) != len(header):
@@ -123,7 +123,7 @@ def _read_parquet(data: bytes, report: Report) -> pd.DataFrame:
         shape = pyarrow.parquet.read_metadata(io.BytesIO(data))
     except (pyarrow.ArrowException, OSError, ValueError) as error:
         report.refuse(f"it is not a readable Parquet file ({printable(error, 100)}).")
-    check_size(shape.num_rows, shape.num_columns, report)
+    limits.check_size(shape.num_rows, shape.num_columns, report)
     try:
         return pd.read_parquet(io.BytesIO(data))
     except (pyarrow.ArrowException, OSError, ValueError, LookupError, TypeError) as error:

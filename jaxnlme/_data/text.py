@@ -28,7 +28,7 @@ def read_text(data: bytes, options: Options, report: Report) -> Cells:
     counts = records.fields(layout.separator)
     kept = _data_records(records, comments, counts, layout, report)
     width = int(counts[kept].max())
-    check_size(int(kept.sum()), max(width, len(layout.header)), report)
+    limits.check_size(int(kept.sum()), max(width, len(layout.header)), report)
 
     body, lines = records.select(kept), records.lines[kept]
     # Where a comma is inside a field, 1.500 might be 1500, which only its text can show.
@@ -42,19 +42,6 @@ def read_text(data: bytes, options: Options, report: Report) -> Cells:
         layout = replace(layout, header=["", *layout.header])
     columns = _columns(body, layout, width, as_text, lines, options, report)
     return _fit_to_header(columns, lines, counts[kept], layout, report)
-
-
-def check_size(rows: int, columns: int, report: Report) -> None:
-    if columns > limits.COLUMNS:
-        report.refuse(
-            f"it has {columns:,} columns, and the limit is {limits.COLUMNS:,}. Keep those that"
-            " the model needs, with a row for each dose or observation."
-        )
-    if rows * columns > limits.CELLS:
-        report.refuse(
-            f"it has {rows * columns:,} cells, and the limit is {limits.CELLS:,}. Split it by"
-            " subject, or keep only the columns that the model needs."
-        )
 
 
 def _data_records(

@@ -17,7 +17,7 @@ from jaxnlme._data.cells import Cells
 from jaxnlme._data.options import Options
 from jaxnlme._data.report import Report, examples, printable
 from jaxnlme._data.roles import role_of
-from jaxnlme._data.text import check_size, read_text
+from jaxnlme._data.text import read_text
 from jaxnlme._errors import DataError
 
 _LAST_ROW = 1_048_576
@@ -39,7 +39,7 @@ def read_workbook(data: bytes, options: Options, report: Report) -> Cells:
             " .xlsx or CSV."
         )
     width = max(map(len, rows), default=0)
-    check_size(len(rows), width, report)
+    limits.check_size(len(rows), width, report)
     text = io.StringIO()
     writer = csv.writer(text, delimiter="\t", lineterminator="\n")
     writer.writerows(row + [""] * (width - len(row)) if row else row for row in rows)

@@ -6,7 +6,7 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
-from reading_tools import PLAIN, as_file, assert_plain, assert_same, column, counts, read
+from reading_tools import PLAIN, as_file, assert_plain, assert_same, column, counts, read, warned
 
 from jaxnlme import DataError, Dataset, DataWarning, read_data
 
@@ -43,6 +43,12 @@ def test_a_dataframe_is_neither_changed_nor_shared(convert):
     assert_plain(read(before.set_index(["id", "time"])))
 
 
+def test_arrow_types_and_undecodable_bytes_load():
+    assert_plain(read(pd.read_csv(as_file(PLAIN), dtype_backend="pyarrow")))
+    sites = pd.DataFrame({"id": [1, 2], "site": [b"Oslo", b"\xc5re"]})
+    assert column(read(sites), "site") == ["Oslo", "\\xc5re"]
+
+
 def test_selecting_subjects_keeps_lines_and_roles(study):
     chosen = study.select(3)
     assert counts(chosen) == (1, 2, 1)
@@ -72,6 +78,14 @@ def test_selecting_rows(study):
     for where, message in [(lambda rows: rows["time"], "True or False"), ([True], "each of the 7")]:
         with pytest.raises(DataError, match=message):
             study.select(where=where)
+
+
+def test_a_warning_is_not_repeated_but_a_new_one_is_given():
+    text = "id,time,evid,amt,dv / 1,0,0,.,1 / 1,0,1,5,. / 1,8,0,.,1 / 1,0,3,.,. / 1,0,1,5,."
+    data = warned(text, "trough")
+    with pytest.warns(DataWarning, match="both doses are given at once") as caught:
+        data.assign(x=1).select(where=lambda rows: rows["evid"] != 3)
+    assert len(caught) == 1
 
 
 def test_assigning_columns_and_roles(study):

@@ -45,6 +45,7 @@ ORDINARY = {
     "padded title": "Subject,all,,,,\nExported,2024-01-31,,,,\n" + PLAIN,
     "group names": "design,,,result,patient,\n" + PLAIN,
     "units row": f"{HEADER}\n,h,mg,mg/L,kg,\n{BODY}",
+    "dashes for units": f"{HEADER}\n,-,-,-,-,\n{BODY}",
     "separator hint": "sep=;\n" + SEMICOLONS,
     "semicolons": SEMICOLONS,
     "tabs": PLAIN.replace(",", "\t"),
@@ -137,6 +138,21 @@ def test_each_way_out_works():
 
 def test_one_row_with_an_empty_extra_field_is_told():
     assert_plain(warned(PLAIN.replace("male\n", "male,\n", 1), "line 2: one field more"))
+
+
+def test_values_that_are_also_names_of_roles_are_not_a_header():
+    assert counts(read("#id,kind,fed / a,conc,Y / b,conc,N")) == (2, 2, 0)
+
+
+@pytest.mark.parametrize("separator", ["\t", ", "])
+def test_spaces_within_names_and_values_do_not_separate(separator):
+    data = read("id|dose group|dv / 1|low dose|3 / 2|high dose|4".replace("|", separator))
+    assert column(data, "dose group") == ["low dose", "high dose"]
+    assert data._rows.find("dose_group") == "dose group"
+
+
+def test_tabs_and_spaces_can_be_mixed():
+    assert column(read("id\ttime\tdv / 1\t0\t1 / 1\t1\t2 / 1  2\t3"), "dv") == [1, 2, 3]
 
 
 def test_all_problems_come_at_once_in_line_order():

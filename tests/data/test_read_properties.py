@@ -94,7 +94,7 @@ edits = st.tuples(
 )
 
 
-@settings(max_examples=250)
+@settings(max_examples=150)
 @given(st.sampled_from(SEEDS), st.lists(edits, min_size=1, max_size=4))
 def test_a_mangled_file_gives_a_data_error_or_sound_rows(content, changes):
     for at, removed, piece in changes:

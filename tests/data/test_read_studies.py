@@ -1,8 +1,11 @@
 """Real studies, read as they were found."""
 
+import jax.numpy as jnp
+import pandas as pd
 import pytest
 from reading_tools import assert_same, counts
 
+import jaxnlme as nlme
 from jaxnlme import read_data
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*is a trough:jaxnlme.DataWarning")
@@ -41,3 +44,28 @@ def test_a_real_study_has_its_counts_and_survives_to_frame(shared, name):
 def test_dates_carry_a_history_over_weeks(shared):
     frame = read_data(shared / "untidy/psn_with_dates_and_times.csv").to_frame()
     assert frame["time"].max() == pytest.approx(42 * 24 + 10 + 22 / 60)
+
+
+def test_dose_rows_give_the_modes_of_the_reshaped_table(shared):
+    def concentration(time, amt, ka, V, k):
+        return amt * ka / (V * (ka - k)) * (jnp.exp(-k * time) - jnp.exp(-ka * time))
+
+    def from_column(time, dose, ka, V, k):
+        return concentration(time, dose, ka, V, k)
+
+    def modes(predict, data):
+        parameters = {
+            "ka": nlme.LogNormal(1.0, omega=0.5),
+            "V": nlme.LogNormal(8.0, omega=0.2),
+            "k": nlme.LogNormal(0.01, omega=0.3),
+        }
+        model = nlme.Model(predict, parameters, nlme.obs.Normal(additive=0.71))
+        return nlme.laplace(model, data).mode
+
+    with_doses = read_data(shared / "warfarin/warfarin.csv").select(endpoints="cp")
+    assert counts(with_doses) == (32, 251, 32)
+    pd.testing.assert_frame_equal(
+        modes(concentration, with_doses),
+        modes(from_column, shared / "warfarin/warfarin_pk.csv"),
+        rtol=1e-8,
+    )
