@@ -20,7 +20,7 @@ def read_dose_columns(sheet: Sheet) -> dict[str, np.ndarray]:
         if role not in sheet.roles:
             continue
         values = sheet.numbers(role)
-        values[np.isnan(values)] = 0
+        values = np.where(np.isnan(values), 0, values)
         if role == "ss":
             values = sheet.integers(role, values, 0, 2, "SS is 0, 1 or 2")
         elif role == "addl":

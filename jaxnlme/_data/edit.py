@@ -121,7 +121,7 @@ def _read_again(
     """Check an edited table as a file would be, keeping its lines and its first report."""
     old = rows.report
     report = Report(old.source, old.unit, list(old.form))
-    cells = Cells(list(frame.columns), [frame[name] for name in frame.columns], lines)
+    cells = Cells(list(frame.columns), [frame[name].copy() for name in frame.columns], lines)
     new = build_rows(cells, Options(dialect=rows.dialect), report)
     told = {caution.partition(": ")[2] for caution in old.cautions}
     report.cautions = [new for new in report.cautions if new.partition(": ")[2] not in told]

@@ -182,5 +182,4 @@ def _compartments(sheet: Sheet) -> np.ndarray:
         f" order: levels={{{sheet.name('cmt')!r}: ['depot', 'central']}}. {sheet.or_ignore('cmt')}",
         quote=True,
     )
-    values[np.isinf(values)] = -1
     return sheet.integers("cmt", values, 0, 10**6, "compartments are numbered from 1")

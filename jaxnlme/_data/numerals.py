@@ -48,9 +48,9 @@ class Numerals:
             report.notes.append(f"Numbers such as 1{mark}500 are read as thousands.")
 
     def read(self, column: pd.Series) -> tuple[np.ndarray, np.ndarray]:
-        """The values as a new float64 array, and which cells hold something that is no number."""
+        """The values as float64 (perhaps read-only), and which cells hold what is no number."""
         if is_number(column):
-            values = column.to_numpy(dtype=np.float64, na_value=np.nan, copy=True)
+            values = column.to_numpy(dtype=np.float64, na_value=np.nan)
             return values, np.zeros(len(column), dtype=bool)
         codes, words = distinct(column)
         values = spread(self.parse(words), codes, np.nan)

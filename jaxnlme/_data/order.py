@@ -124,12 +124,15 @@ def _by_time(
             sheet.name("time"),
         )
     elif back.any():
-        stretch = np.cumsum(begins) - 1
-        _check_sorting(sheet, rows, back, stretch, first | restart, time, events)
+        stretch = np.cumsum(begins, dtype=np.int32) - 1
+        if explicit.any() or events.dose.any():
+            _check_sorting(sheet, rows, back, stretch, first | restart, time, events)
         report.note(lines[back], "out of time order, and sorted.")
-        by_time = np.lexsort((time, stretch))
-        rows = np.arange(len(sheet))[rows][by_time]
-        time, lines = time[by_time], lines[by_time]
+        places = np.flatnonzero(np.isin(stretch, stretch[back], kind="table"))
+        rows = np.arange(len(sheet))[rows]
+        # Complex numbers sort by their real part first, and faster than `lexsort` does here.
+        rows[places] = rows[places][np.argsort(stretch[places] + 1j * time[places], kind="stable")]
+        time, lines = times.values[rows], sheet.lines[rows]
 
     dose = events.dose[rows]
     if not dose.any() or dialect == "nonmem":

@@ -12,8 +12,8 @@ from collections.abc import Callable
 import numpy as np
 
 _NEWLINE, _QUOTE, _SPACE, _TAB = b'\n" \t'
-# Blocks of this many records keep each pass over the bytes in the processor's cache.
-_BLOCK = 16_384
+# Blocks of this many records, or bytes, keep each pass over the bytes in the processor's cache.
+_BLOCK, _STEP = 16_384, 2**18
 _QUOTED = re.compile(rb'^[#@].*|(?<![^\n,;|\t ])("(?:[^"]|"")*+")(?=[\n,;|\t ])', re.MULTILINE)
 
 
@@ -33,10 +33,10 @@ class Records:
         self.raw = np.frombuffer(data, dtype=np.uint8)
         self.has_quotes = b'"' in data
         self.plain = _blank_quoted(data, self.raw) if self.has_quotes else self.raw
-        self.edges = np.concatenate([[0], _positions(self.plain, _NEWLINE) + 1])
+        self.edges = _line_edges(self.plain)
         self.lines: np.ndarray = np.arange(1, len(self.edges), dtype=np.int32)
         if self.has_quotes and data.count(b"\n") > len(self.lines):
-            self.lines = np.searchsorted(_positions(self.raw, _NEWLINE), self.edges[:-1]) + 1
+            self.lines = np.searchsorted(_line_edges(self.raw), self.edges[:-1]) + 1
 
     def __len__(self) -> int:
         return len(self.lines)
@@ -82,48 +82,61 @@ class Records:
             found[marked[(self.raw.take(window, mode="clip") == list(error)).all(axis=1)]] = False
         return found
 
-    def select(self, kept: np.ndarray) -> bytes:
-        """The text of the records where `kept` is true."""
-        chosen = np.flatnonzero(kept)
-        if chosen[-1] - chosen[0] + 1 == len(chosen):
-            return self.data[self.edges[chosen[0]] : self.edges[chosen[-1] + 1]]
-        return self.raw[np.repeat(kept, np.diff(self.edges))].tobytes()
+    def select(self, kept: np.ndarray) -> np.ndarray:
+        """The bytes of the records where `kept` is true, not copied if they stand together."""
+        first = kept.argmax()
+        end = first + np.count_nonzero(kept)
+        if kept[first:end].all():
+            return self.raw[self.edges[first] : self.edges[end]]
+        return self.raw[np.repeat(kept, np.diff(self.edges))]
+
+    def start_with_nonzero_digit(self, kept: np.ndarray) -> bool:
+        """Whether all the `kept` records do, so that no first field is like ``007``."""
+        return bool(((self.raw[self.edges[:-1]] - np.uint8(ord("1")) < 9) | ~kept).all())
 
     def _count(self, text: np.ndarray, test: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
         counts = np.empty(len(self), dtype=np.int32)
         for first in range(0, len(self), _BLOCK):
             edges = self.edges[first : first + _BLOCK + 1]
             hits = test(text[edges[0] : edges[-1]]).view(np.uint8)
-            counts[first : first + _BLOCK] = np.add.reduceat(
-                hits, edges[:-1] - edges[0], dtype=np.int32
-            )
+            # Summing bytes as bytes is several times faster, and short records cannot overflow.
+            dtype = np.uint8 if np.diff(edges).max() < 256 else np.int32
+            counts[first : first + _BLOCK] = np.add.reduceat(hits, edges[:-1] - edges[0], 0, dtype)
         return counts
 
 
-def has_padded_integer(data: bytes) -> bool:
+def has_padded_integer(raw: np.ndarray) -> bool:
     """Whether some number is written like ``007`` or ``+7``, which a parser would read as 7."""
-    if b"+" in data or re.match(rb"0\d", data):
+    if re.match(rb"0\d", raw[:2].tobytes()):
         return True
-    raw, step = np.frombuffer(data, dtype=np.uint8), 2**18
-    for first in range(0, len(raw), step):
-        block = raw[first : first + step + 2]
-        digit = block - np.uint8(ord("0")) < 10
-        before = block[:-2]
-        leading = ~digit[:-2] & (before != ord(".")) & (before != ord(":")) & (before != ord("-"))
-        if (leading & (block[1:-1] == ord("0")) & digit[2:]).any():
+    for first in range(0, len(raw), _STEP):
+        block = raw[first : first + _STEP + 2]
+        within_number = block - np.uint8(ord("-")) <= ord(":") - ord("-")
+        padded = ~within_number[:-2] & (block[1:-1] == ord("0"))
+        padded &= block[2:] - np.uint8(ord("0")) < 10
+        if padded.any() or (block == ord("+")).any():
             return True
     return False
 
 
-def _positions(raw: np.ndarray, byte: int) -> np.ndarray:
-    step = 2**18
-    found = [np.flatnonzero(raw[at : at + step] == byte) + at for at in range(0, len(raw), step)]
-    return np.concatenate(found)
+def _positions(raw: np.ndarray, byte: int) -> list[np.ndarray]:
+    """Where the byte stands, in parts, as integers no wider than they need be."""
+    dtype = np.int32 if len(raw) < 2**31 - 2**10 else np.int64
+    return [
+        (np.flatnonzero(raw[first : first + _STEP] == byte) + first).astype(dtype)
+        for first in range(0, len(raw), _STEP)
+    ]
+
+
+def _line_edges(raw: np.ndarray) -> np.ndarray:
+    edges = np.concatenate([np.array([-1], dtype=np.int32), *_positions(raw, _NEWLINE)])
+    edges += 1
+    return edges
 
 
 def _blank_quoted(data: bytes, raw: np.ndarray) -> np.ndarray:
     """A copy of the text in which everything within quotes is a letter."""
-    quotes = _positions(raw, _QUOTE)
+    quotes = np.concatenate(_positions(raw, _QUOTE))
     opening, closing = quotes[::2], quotes[1::2]
     paired = len(opening) == len(closing)
     if not (

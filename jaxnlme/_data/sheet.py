@@ -64,12 +64,11 @@ class Sheet:
         infinite = np.isinf(values)
         if role != "limit":
             self.problem(infinite & needed, role, "is not a finite number. Correct it.", quote=True)
-        values[infinite] = np.nan
-        return values
+        return np.where(infinite, np.nan, values) if infinite.any() else values
 
     def integers(self, role: str, values: np.ndarray, low: int, high: int, rule: str) -> np.ndarray:
         """Values as small integers, 0 where missing or not allowed."""
-        values = np.nan_to_num(values, copy=False)
+        values = np.where(np.isnan(values), 0, values)
         wrong = (values < low) | (values > high) | (values != np.floor(values))
         self.problem(wrong, role, f"is not allowed: {rule}. {self.or_ignore(role)}", quote=True)
         values[wrong] = 0

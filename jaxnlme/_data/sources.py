@@ -68,7 +68,7 @@ def frame_cells(frame: pd.DataFrame, options: Options, report: Report) -> Cells:
         if len(options.names) != len(header):
             report.refuse(f"names= has {len(options.names)} names for {len(header)} columns.")
         header = list(options.names)
-    columns = [frame.iloc[:, n].reset_index(drop=True) for n in range(frame.shape[1])]
+    columns = [frame.iloc[:, n].reset_index(drop=True).copy() for n in range(frame.shape[1])]
     for level, name in enumerate(frame.index.names):
         if name is not None and str(name) not in header:
             header.append(str(name))

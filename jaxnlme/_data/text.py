@@ -5,14 +5,14 @@ from __future__ import annotations
 import io
 import re
 import warnings
-from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+from pyarrow import BufferReader
 
 from jaxnlme._data import limits
-from jaxnlme._data.cells import Cells, is_number
+from jaxnlme._data.cells import Cells
 from jaxnlme._data.layout import Layout, find_layout
 from jaxnlme._data.options import MISSING, Options
 from jaxnlme._data.records import Records, has_padded_integer
@@ -27,21 +27,40 @@ def read_text(data: bytes, options: Options, report: Report) -> Cells:
     layout = find_layout(records, comments, options, report)
     counts = records.fields(layout.separator)
     kept = _data_records(records, comments, counts, layout, report)
-    width = int(counts[kept].max())
+    width = int(counts.max(where=kept, initial=0))
     limits.check_size(int(kept.sum()), max(width, len(layout.header)), report)
 
-    body, lines = records.select(kept), records.lines[kept]
-    # Where a comma is inside a field, 1.500 might be 1500, which only its text can show.
-    commas_inside = b"," in body and (
-        layout.separator != ","
-        or (records.has_quotes and (records.occurrences(",") >= counts)[kept].any())
-    )
-    del records
-    as_text = range(width) if commas_inside or options.decimal == "," else ()
-    if not options.names and _has_row_numbers(body, counts[kept], layout):
+    body, lines, counts = records.select(kept), records.lines[kept], counts[kept]
+    if not options.names and _has_row_numbers(body, counts, layout):
         layout = replace(layout, header=["", *layout.header])
-    columns = _columns(body, layout, width, as_text, lines, options, report)
-    return _fit_to_header(columns, lines, counts[kept], layout, report)
+    # Where a comma is inside a field, 1.500 might be 1500, which only its text can show.
+    if layout.separator == ",":
+        commas = records.has_quotes and (records.occurrences(",")[kept] >= counts).any()
+    else:
+        commas = b"," in data and records.occurrences(",")[kept].any()
+    as_text = set(range(width)) if commas or options.decimal == "," else set()
+    own = options.columns.get("id", "").strip().casefold()
+    stated = {name.casefold() for name in options.levels}
+    ids = []
+    for n, name in enumerate(layout.header[:width]):
+        if name.casefold() == own or role_of(name) == "id":
+            ids.append(n)
+        if name.casefold() in stated:
+            as_text.add(n)
+    unpadded = ids == [0] and records.start_with_nonzero_digit(kept)
+    if not unpadded and has_padded_integer(body):
+        as_text.update(ids)
+    del records
+
+    frame = _parse(body, layout.separator, width, as_text, lines, report)
+    # pandas may have merged IDs such as 1.1 and 1.10, or left a column half numbers, half text.
+    again = {n for n in ids if frame[n].dtype.kind in "fbu"}
+    again |= {n for n in ids if frame[n].dtype.kind == "i" and frame[n].min() < 0}
+    again |= {n for n in range(width) if frame[n].dtype == object}
+    if again:
+        del frame
+        frame = _parse(body, layout.separator, width, as_text | again, lines, report)
+    return _fit_to_header([frame[n] for n in range(width)], lines, counts, layout, report)
 
 
 def _data_records(
@@ -99,43 +118,15 @@ def _report_ragged(
     report.problem(lines, f"{count:,} field{'s' * (count != 1)} for {width} column names. {advice}")
 
 
-def _columns(
-    body: bytes,
-    layout: Layout,
-    width: int,
-    as_text: Iterable[int],
-    lines: np.ndarray,
-    options: Options,
-    report: Report,
-) -> list[pd.Series]:
-    """Let pandas find the numbers, and read as text whatever that would change."""
-    stated = {name.casefold() for name in options.levels}
-    named = dict(enumerate(name.casefold() for name in layout.header[:width]))
-    text = {*as_text, *(n for n, name in named.items() if name in stated)}
-    frame = _parse(body, layout.separator, width, text, lines, report)
-
-    own = options.columns.get("id", "").strip().casefold()
-    ids = [n for n, name in named.items() if (name == own if own else role_of(name) == "id")]
-    again = {n for n in range(width) if frame[n].dtype == object}
-    for n in ids:
-        plain = frame[n].dtype.kind == "i" and frame[n].min() >= 0
-        if is_number(frame[n]) and (not plain or has_padded_integer(body)):
-            again.add(n)
-    if again:
-        del frame
-        frame = _parse(body, layout.separator, width, text | again, lines, report)
-    return [frame[n] for n in range(width)]
-
-
 def _parse(
-    body: bytes, separator: str, width: int, text: set[int], lines: np.ndarray, report: Report
+    body: np.ndarray, separator: str, width: int, text: set[int], lines: np.ndarray, report: Report
 ) -> pd.DataFrame:
     try:
         with warnings.catch_warnings():
             # A column of mixed types is read again as text.
             warnings.simplefilter("ignore", pd.errors.DtypeWarning)
             frame = pd.read_csv(
-                io.BytesIO(body),
+                io.BufferedReader(BufferReader(body)),
                 sep=r"\s+" if separator == " " else separator,
                 header=None,
                 names=range(width),
@@ -152,20 +143,21 @@ def _parse(
         return _parse(body, separator, width, set(range(width)), lines, report)
     except ValueError:
         pass
-    unclosed = re.search(rb'^[^"\n]*(?:"[^"\n]*"[^"\n]*)*+"', body, re.MULTILINE)
-    stray = unclosed or re.search(rb'"', body)
-    row = min(body.count(b"\n", 0, stray.start()) if stray else 0, len(lines) - 1)
+    data = body.tobytes()
+    unclosed = re.search(rb'^[^"\n]*(?:"[^"\n]*"[^"\n]*)*+"', data, re.MULTILINE)
+    stray = unclosed or re.search(rb'"', data)
+    row = min(data.count(b"\n", 0, stray.start()) if stray else 0, len(lines) - 1)
     report.refuse(
         f'{report.at(lines[row])} has a quote (") that does not enclose a whole field. Remove'
         " it, or put the field in quotes and double each quote within it."
     )
 
 
-def _has_row_numbers(body: bytes, counts: np.ndarray, layout: Layout) -> bool:
+def _has_row_numbers(body: np.ndarray, counts: np.ndarray, layout: Layout) -> bool:
     """Whether rows start with a quoted number that has no name, as R's write.table leaves them."""
     if not (counts == len(layout.header) + 1).all():
         return False
-    first_rows = body[:10_000].split(b"\n")[:-1]
+    first_rows = body[:10_000].tobytes().split(b"\n")[:-1]
     labels = [re.match(rb'"\d+"', row) for row in first_rows]
     numbers = {label[0] for label in labels if label}
     return len(numbers) == len(first_rows) > 1 and not first_rows[0].endswith((b",", b";", b'""'))

@@ -155,6 +155,10 @@ def test_tabs_and_spaces_can_be_mixed():
     assert column(read("id\ttime\tdv / 1\t0\t1 / 1\t1\t2 / 1  2\t3"), "dv") == [1, 2, 3]
 
 
+def test_fields_are_counted_in_long_lines():
+    assert "line 3: 258 fields for 2" in refusal("id,dv / 1,1 / 1,1" + ",1" * 256)
+
+
 def test_all_problems_come_at_once_in_line_order():
     message = refusal("ID,TIME,AMT,DV / 1,0,-5,. / 1,1,.,high / 1,2 / 1,x,.,3.5")
     assert "has 4 problems" in message
