@@ -13,7 +13,7 @@ from jaxnlme._errors import ModelError, listing
 from jaxnlme._model import Model
 from jaxnlme._records import Endpoint, Record, Subject
 from jaxnlme.obs._base import Observation
-from jaxnlme_kernels._linalg import weighted_outer
+from jaxnlme_kernels._linalg import dot, times, weighted_outer
 from jaxnlme_kernels._target import Quadratic, Target, exact_quadratic
 
 # Up to here the loop over records is written out, and XLA fuses it into one pass over the draws.
@@ -138,7 +138,7 @@ def data_log_densities(model: Model, subject: Subject, etas: Array) -> Array:
             def add(total: Array, one: Endpoint, o: Any = observation, e: Any = evaluate) -> Any:
                 return total + _term(o, e, one), None
 
-            plain = model._structure.cost() == 1 and "#" not in endpoint.points
+            plain = model._structure.cost(subject.plan) == 1 and "#" not in endpoint.points
             short = len(endpoint.real) <= _UNROLLED_RECORDS
             total, _ = lax.scan(add, total, endpoint, unroll=(short or 4) if plain else 1)
         return total
@@ -186,6 +186,7 @@ def conditional(model: Model, subject: Subject, curvature: str = "expected") -> 
     prediction. Any other model gets the observed information, whichever is asked for.
     """
     prior = model._prior()
+    precision, peak = prior.precision, prior.log_peak
 
     def logdensity(eta: Array) -> Array:
         return data_log_density(model, subject, eta) + prior.logdensity(eta)
@@ -198,7 +199,7 @@ def conditional(model: Model, subject: Subject, curvature: str = "expected") -> 
             data = _linearised(model, subject, eta)
         else:
             data = exact_quadratic(partial(data_log_density, model, subject), eta)
-        slope = jax.grad(prior.logdensity)(eta)
-        return jax.tree.map(jnp.add, data, Quadratic(prior.logdensity(eta), slope, prior.precision))
+        pull = times(precision, eta)
+        return jax.tree.map(jnp.add, data, Quadratic(peak - dot(eta, pull) / 2, -pull, precision))
 
     return Target(logdensity, logdensities, quadratic, prior)

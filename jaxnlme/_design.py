@@ -54,7 +54,7 @@ class Design:
             )
         ]
         columns = find_columns(model._layout, rows)
-        prepared = model._structure.prepare(rows, self.selections, columns)
+        prepared = model._structure.prepare(rows, self.selections, columns, model._layout)
         for key, values in prepared.columns.items():
             columns[key] = Column(columns[key].source, values)
 

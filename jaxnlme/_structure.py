@@ -19,6 +19,7 @@ from jaxnlme._records import Ragged, Selection, Subject
 if TYPE_CHECKING:
     from jaxnlme._columns import Column
     from jaxnlme._data import Rows
+    from jaxnlme._layout import Layout
 
 # From the columns that differ from the subject's baseline to all inputs: columns and parameters.
 InputsAt = Callable[[Mapping[str, Array]], dict[str, Array]]
@@ -50,7 +51,11 @@ class Structure(eqx.Module):
         """The parameters and columns that it reads, given the names of the model's parameters."""
 
     def prepare(
-        self, rows: Rows, selections: Sequence[Selection], columns: Mapping[str, Column]
+        self,
+        rows: Rows,
+        selections: Sequence[Selection],
+        columns: Mapping[str, Column],
+        layout: Layout,
     ) -> Preparation:
         """Check the table, and lay out whatever `solve` and `predict` need of it."""
         return Preparation()
@@ -72,8 +77,12 @@ class Structure(eqx.Module):
             "logarithm or root of a negative number; change the formula or the typical values."
         )
 
-    def cost(self) -> int:
-        """Roughly how many plain formulas one record costs. It only sizes chunks of work."""
+    def naming_advice(self, name: str) -> str:
+        """What to say of a parameter that nothing uses, if the structure has names of its own."""
+        return ""
+
+    def cost(self, plan: Hashable = None) -> int:
+        """Roughly how many plain formulas one record costs. It sizes chunks and unrolls loops."""
         return 1
 
 
@@ -86,7 +95,11 @@ class Formula(Structure):
         return arguments_of(self.function)
 
     def prepare(
-        self, rows: Rows, selections: Sequence[Selection], columns: Mapping[str, Column]
+        self,
+        rows: Rows,
+        selections: Sequence[Selection],
+        columns: Mapping[str, Column],
+        layout: Layout,
     ) -> Preparation:
         amounts = [key for key, column in columns.items() if column.source == "amt"]
         is_dose = np.isin(rows.table["evid"].to_numpy(), (1, 4))
