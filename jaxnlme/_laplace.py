@@ -163,5 +163,5 @@ def _search(
         return mode
     target = conditional(model, subject, curvature)
     eta = mode.laplace.mean
-    gaussian, repaired = gaussian_at(eta, target.quadratic(eta), target.reference)
+    gaussian, repaired = gaussian_at(eta, target.quadratic(eta).curvature, target.reference)
     return mode._replace(laplace=gaussian, repaired=repaired)

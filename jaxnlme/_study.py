@@ -172,7 +172,9 @@ class Study:
         if _devices.on_cpu():
             # Milliseconds of work: enough to hide Python, little enough to stay in the cache.
             limit = min(
-                limit, most or 1024, 2**20 / (lanes * records * self.model._structure.cost())
+                limit,
+                most or 1024,
+                2**22 / (lanes * records * self.model._structure.cost(self.design.plan)),
             )
         suited = min(limit, 0.7 * len(group.subjects) / devices)
         used = _widths.setdefault((id(program), self.model._layout, group.lengths, lanes, held), [])

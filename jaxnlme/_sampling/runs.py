@@ -11,13 +11,14 @@ import numpy as np
 from jax import Array
 
 from jaxnlme._density import conditional
+from jaxnlme._devices import on_cpu
 from jaxnlme._laplace import check_curvature, find_modes
 from jaxnlme._model import Model
 from jaxnlme._records import Subject
 from jaxnlme._study import PerSubject, Study
 from jaxnlme_kernels._base import Chains, Options, Proposal, Sampler, Schedule
-from jaxnlme_kernels._diagnostics import mixing, pareto_k, peak_weight
-from jaxnlme_kernels._imh import IMH, run_imh, starting_state
+from jaxnlme_kernels._diagnostics import mixing, narrowed, relative_weights, tail
+from jaxnlme_kernels._imh import IMH, LONGEST_BLOCK, run_imh, starting_state
 
 # Subjects whose proposals are held at once: enough to fill chunks with the few hard ones.
 _SLAB = 1 << 15
@@ -45,7 +46,7 @@ class Job:
         """Run `function(..., initial, *arrays)`, and add what is `known` already to its info."""
 
         def consume(places: np.ndarray, result: Any) -> None:
-            values, info = result
+            values, info = result[0], _judged(result[1])
             for name, earlier in known.items():
                 info[name] = info[name] + earlier[places] if name in info else earlier[places]
             self.consume(subjects[places], values, info)
@@ -58,7 +59,7 @@ class Job:
 
     @property
     def block_lanes(self) -> int:
-        return self.schedule.chains * min(self.schedule.draws + self.schedule.warmup, 1100)
+        return self.schedule.chains * min(self.schedule.draws + self.schedule.warmup, LONGEST_BLOCK)
 
 
 def run_kernel(job: Job, subjects: np.ndarray) -> None:
@@ -106,7 +107,7 @@ def independent_chains(
     target = conditional(model, subject)
     start = starting_state(target.logdensity, proposal, target.reference.mean, initial)
     chains, log_weights = run_imh(key, target.logdensities, proposal, start, schedule)
-    chains.info.update(pareto_k=pareto_k(log_weights), peak_weight=peak_weight(log_weights))
+    chains.info["weights"] = relative_weights(log_weights)
     return finished(model, subject, chains)
 
 
@@ -128,6 +129,17 @@ def finished(model: Model, subject: Subject, chains: Chains) -> tuple[Array, dic
     names = model._layout.random_names
     values = model._parameters(chains.positions, subject.baseline)
     locations = model._locations(subject.baseline)
-    info = chains.info | mixing(chains.positions)._asdict()
+    info = chains.info | {"eta": narrowed(chains.positions)}
     info["location"] = jnp.stack([locations[name] for name in names])
-    return jnp.stack([values[name] for name in names]), info
+    # On an accelerator the device judges its chains, so that less comes back to the host.
+    return jnp.stack([values[name] for name in names]), info if on_cpu() else _judged(info)
+
+
+def _judged(info: dict[str, Any]) -> dict[str, Any]:
+    """With the draws of eta and the weights, if these are still there, reduced to diagnostics."""
+    info = dict(info)
+    if "eta" in info:
+        info |= mixing(info.pop("eta"))._asdict()
+    if "weights" in info:
+        info |= tail(info.pop("weights"))._asdict()
+    return info

@@ -22,8 +22,12 @@ class Kernel(NamedTuple):
 class Proposal(Protocol):
     """A law that candidates are drawn from, whatever the chain's position."""
 
-    def draw(self, key: Array, count: int) -> tuple[Array, Array]:
-        """Points (p, count), and their log-densities (count,)."""
+    @property
+    def noise_rows(self) -> tuple[int, int]:
+        """How many standard normals, and how many uniforms, make one candidate."""
+
+    def from_noise(self, normal: Array, uniform: Array) -> tuple[Array, Array]:
+        """Points (p, count) and their log-densities (count,), from (rows, count) of each."""
 
     def logdensity(self, point: Array) -> Array:
         """At one point (p,), or at a block of them (p, count)."""

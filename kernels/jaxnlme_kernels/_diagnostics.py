@@ -1,109 +1,148 @@
 """How well chains have mixed, and how heavy the tail of a proposal's weights is.
 
-All of it is in float32 and without an FFT, so that it costs a small part of what the chain does.
+All of it is in float32 and without an FFT, so that it costs a small part of what the chains do.
+Each function takes NumPy or JAX arrays, with any leading axes. On a CPU, NumPy's dot products and
+sorts are several times faster than XLA's, and need no compiling.
 """
 
+import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 
 _LAGS = 8
+_TAIL_GROUPS = 256
 
 
 class Mixing(NamedTuple):
-    """Each is (p,)."""
+    """Each is (..., p)."""
 
-    ess: Array  # for the mean
-    ess_squares: Array  # for the variance, which feels the tails
-    rhat: Array  # split R-hat: the larger of the values' and the squares'
+    ess: Any  # for the mean
+    ess_squares: Any  # for the variance, which feels the tails
+    rhat: Any  # split R-hat: the larger of the values' and the squares'
 
 
-def mixing(positions: Array) -> Mixing:
-    """From one item's draws (p, chains, draws). NaN with fewer than 4 draws in a chain."""
-    p, chains, draws = positions.shape
-    if draws < 4:
-        return Mixing(*jnp.full((3, p), jnp.nan, jnp.float32))
-    # Taking off one draw first keeps float32's digits for the spread.
-    values = _centred((positions - positions[:, :1, :1]).astype(jnp.float32))
-    series = lax.optimization_barrier(jnp.concatenate([values, _centred(values**2)]))
-    variance = (series**2).mean(axis=(1, 2))
-    moved = variance > 0
-    ess = jnp.where(moved, chains * draws / _autocorrelation_time(series, variance), 1)
+def narrowed(positions: Any) -> Any:
+    """Draws (..., chains, draws) in float32, less one of them, which keeps digits for the spread."""
+    return (positions - positions[..., :1, :1]).astype(np.float32)
 
+
+def mixing(positions: Any) -> Mixing:
+    """From `narrowed` draws (..., p, chains, draws). NaN with fewer than 4 draws in a chain."""
+    xp = positions.__array_namespace__()
+    if positions.shape[-1] < 4:
+        return Mixing(*xp.full((3, *positions.shape[:-2]), np.nan, np.float32))
+    with np.errstate(all="ignore"):
+        values = _centred(positions)
+        ess, rhat = _judged(values)
+        ess_squares, rhat_squares = _judged(_centred(values * values))
+    return Mixing(ess, ess_squares, xp.maximum(rhat, rhat_squares))
+
+
+def _means(series: Any, length: int) -> Any:
+    """Of each run of `length` along the last axis. As a product, which NumPy vectorises."""
+    xp = series.__array_namespace__()
+    count = series.shape[-1] // length
+    runs = series[..., : count * length].reshape(*series.shape[:-1], count, length)
+    return runs @ xp.full(length, 1 / length, np.float32)
+
+
+def _centred(series: Any) -> Any:
+    return series - _means(series, series.shape[-1]).mean(axis=-2, keepdims=True)
+
+
+def _covariance(series: Any, lag: int) -> Any:
+    xp, length = series.__array_namespace__(), series.shape[-1]
+    return xp.vecdot(series[..., lag:], series[..., : max(length - lag, 0)]).mean(axis=-1) / length
+
+
+def _judged(series: Any) -> tuple[Any, Any]:
+    """The ESS and split R-hat of a centred series (..., chains, draws)."""
+    xp = series.__array_namespace__()
+    chains, draws = series.shape[-2:]
+    variance = _covariance(series, 0)
+    ess = xp.where(variance > 0, chains * draws / _autocorrelation_time(series, variance), 1)
     half = draws // 2
-    means = series[..., : 2 * half].reshape(2 * p, 2 * chains, half).mean(axis=-1)
+    means = _means(series, half).reshape(*series.shape[:-2], 2 * chains)
     within = variance - (means**2).mean(axis=-1)
-    rhat = jnp.sqrt((half - 1) / half * (1 + means.var(axis=-1, ddof=1) / within))
-    rhat = jnp.where(moved & (within > 0), rhat, jnp.inf)
-    return Mixing(ess[:p], ess[p:], jnp.maximum(rhat[:p], rhat[p:]))
+    rhat = xp.sqrt((half - 1) / half + means.var(axis=-1, ddof=1) / within * (half - 1) / half)
+    return ess, xp.where(within > 0, rhat, np.inf)
 
 
-def _centred(series: Array) -> Array:
-    return series - series.mean(axis=(1, 2), keepdims=True)
-
-
-def _autocorrelation_time(series: Array, variance: Array) -> Array:
+def _autocorrelation_time(series: Any, variance: Any) -> Any:
     """Geyer's initial monotone sequence, on the draws and then on means of 8, 64, ... of them.
 
     A coarser series is used only where the finer one is still correlated at its last lag. The
     series are centred on all chains together, so chains that disagree look slow, as they should.
     """
-    _, chains, draws = series.shape
-    time = jnp.full_like(variance, 1 / np.log10(max(chains * draws, 10)))
-    unresolved = jnp.ones(variance.shape, bool)
-    batch = 1
+    xp = series.__array_namespace__()
+    chains, draws = series.shape[-2:]
+    time = xp.full_like(variance, 1 / math.log10(max(chains * draws, 10)))
+    unresolved = xp.ones_like(variance, dtype=bool)
+    batch, spread = 1, variance
     while True:
         length = series.shape[-1]
-        padded = jnp.pad(series, ((0, 0), (0, 0), (0, _LAGS)))
-        covariances = [
-            (series * padded[..., lag : lag + length]).mean(axis=(1, 2)) for lag in range(_LAGS)
-        ]
-        pair, total = jnp.inf, -covariances[0]
+        covariances = [spread, *(_covariance(series, lag) for lag in range(1, _LAGS))]
+        pair, total = np.inf, -spread
         for lag in range(0, _LAGS, 2):
-            pair = jnp.clip(covariances[lag] + covariances[lag + 1], 0, pair)
-            total += 2 * pair
-        time = jnp.where(unresolved, jnp.maximum(time, batch * total / variance), time)
+            pair = xp.minimum(xp.maximum(covariances[lag] + covariances[lag + 1], 0), pair)
+            total = total + 2 * pair
+        time = xp.where(unresolved, xp.maximum(time, batch * total / variance), time)
         # Two standard errors of a pair of correlations.
-        unresolved &= pair > min(np.sqrt(8 / (chains * length)), 0.5) * covariances[0]
+        unresolved = unresolved & (pair > min(math.sqrt(8 / (chains * length)), 0.5) * spread)
         if length < 4 * _LAGS:
             return time
-        batch *= _LAGS
-        coarse = length // _LAGS
-        series = series[..., : coarse * _LAGS].reshape(-1, chains, coarse, _LAGS).mean(axis=-1)
+        batch, series = batch * _LAGS, _means(series, _LAGS)
+        spread = _covariance(series, 0)
 
 
-def pareto_k(log_weights: Array) -> Array:
+class Tail(NamedTuple):
+    pareto_k: Any  # below 0.5 the weights have a variance; above 0.7 the proposal is too light
+    peak_weight: Any  # the largest weight over the mean: about how long the chain may be held
+
+
+def relative_weights(log_weights: Any) -> Any:
+    """In float32, with the largest along the last axis at 1."""
+    xp = log_weights.__array_namespace__()
+    return xp.exp((log_weights - log_weights.max(axis=-1, keepdims=True)).astype(np.float32))
+
+
+def tail(weights: Any) -> Tail:
+    """From `relative_weights` (..., count)."""
+    with np.errstate(all="ignore"):
+        return Tail(_pareto_k(weights), 1 / _means(weights, weights.shape[-1])[..., 0])
+
+
+def _pareto_k(weights: Any) -> Any:
     """The shape of a generalised Pareto law fitted to the largest weights (Zhang and Stephens).
 
-    Below 0.5 the weights have a variance; above 0.7 the proposal's tails are too light. It says
-    nothing where the weights are all but equal, and is then 0.
+    It says nothing where these are all but equal, and is then 0.
     """
-    count = len(log_weights)
-    size = int(min(count / 5, 3 * np.sqrt(count)))
+    xp, count = weights.__array_namespace__(), weights.shape[-1]
+    size = int(min(count / 5, 3 * math.sqrt(count)))
     if size < 5:
-        return jnp.array(jnp.nan, jnp.float32)
-    weights = jnp.exp((log_weights - log_weights.max()).astype(jnp.float32))
-    top = lax.top_k(weights, size + 1)[0]
-    excess = top[:size] - top[size]
-    quartile = jnp.maximum(excess[size - int(size / 4 + 0.5)], 1e-20)
+        return xp.full(weights.shape[:-1], np.nan, np.float32)
+    # The maxima of groups have the same tail as the weights, and are much quicker to sort.
+    if (group := count // max(_TAIL_GROUPS, 4 * size)) > 1:
+        length = count // group
+        weights = (
+            weights[..., : group * length].reshape(*weights.shape[:-1], group, -1).max(axis=-2)
+        )
+    top = xp.sort(weights, axis=-1)[..., -size - 1 :]
+    excess = top[..., 1:] - top[..., :1]
+    largest, quartile = excess[..., -1:], xp.maximum(excess[..., None, int(size / 4 - 0.5)], 1e-20)
 
-    grid = 20
+    grid = 16
     steps = (1 - np.sqrt(grid / (np.arange(1, grid + 1) - 0.5))).astype(np.float32)
-    rates = 1 / excess[0] + steps / (3 * quartile)
-    shapes = jnp.log1p(-rates[:, None] * excess).mean(axis=1)
-    profile = size * (jnp.log(-rates / shapes) - shapes - 1)
-    belief = jnp.nan_to_num(jnp.exp(profile - jnp.nanmax(profile)))
-    shape = jnp.log1p(-(belief * rates).sum() / belief.sum() * excess).mean()
+    rates = 1 / largest + steps / (3 * quartile)
+    shapes = _means(xp.log(1 - rates[..., None] * excess[..., None, :]), size)[..., 0]
+    profile = xp.nan_to_num(size * (xp.log(-rates / shapes) - shapes), nan=-np.inf, posinf=-np.inf)
+    belief = xp.exp(profile - profile.max(axis=-1, keepdims=True))
+    rate = (belief * rates).sum(axis=-1, keepdims=True) / belief.sum(axis=-1, keepdims=True)
+    shape = xp.log(1 - rate * excess).mean(axis=-1)
     shape = (size * shape + 10 * 0.5) / (size + 10)  # a weak prior at 0.5, as in PSIS
-    return jnp.where(excess[0] < 1e-3, 0, shape)
-
-
-def peak_weight(log_weights: Array) -> Array:
-    """The largest weight over the mean one: about how long the chain may stay in one place."""
-    return 1 / jnp.exp((log_weights - log_weights.max()).astype(jnp.float32)).mean()
+    return xp.where(largest[..., 0] < 1e-3, 0, shape)
 
 
 def faults(info: Mapping[str, Any], chains: int, draws: int) -> dict[str, Any]:

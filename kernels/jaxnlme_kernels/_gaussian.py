@@ -3,11 +3,11 @@
 import math
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxnlme_kernels._linalg import dot, invert_lower, matmul, times
+from jaxnlme_kernels._linalg import as_column, diagonal, dot, invert_lower, times
+from jaxnlme_kernels._noise import noise
 
 
 class Gaussian(NamedTuple):
@@ -18,45 +18,45 @@ class Gaussian(NamedTuple):
 
     @property
     def covariance(self) -> Array:
-        return matmul(self.factor, self.factor.T)
+        return times(self.factor, self.factor.T)
 
     @property
     def precision(self) -> Array:
         inverse = invert_lower(self.factor)
-        return matmul(inverse.T, inverse)
+        return times(inverse.T, inverse)
 
     @property
     def log_peak(self) -> Array:
         """The log-density at the mean."""
-        log_determinant = jnp.log(jnp.diagonal(self.factor)).sum()
+        log_determinant = jnp.log(diagonal(self.factor)).sum()
         return -log_determinant - 0.5 * len(self.mean) * math.log(2 * math.pi)
 
-    def colour(self, noise: Array) -> Array:
+    def colour(self, white: Array) -> Array:
         """From standard normal noise to a point."""
-        scaled = times(self.factor, noise, lower=True)
-        return _shift(scaled, self.mean)
+        return as_column(self.mean, white) + times(self.factor, white)
 
     def whiten(self, point: Array) -> Array:
         """From a point back to its noise."""
-        return times(invert_lower(self.factor), _shift(point, -self.mean), lower=True)
+        return times(invert_lower(self.factor), point - as_column(self.mean, point))
 
     def logdensity(self, point: Array) -> Array:
-        noise = self.whiten(point)
-        return self.log_peak - 0.5 * dot(noise, noise)
+        white = self.whiten(point)
+        return self.log_peak - 0.5 * dot(white, white)
+
+    @property
+    def noise_rows(self) -> tuple[int, int]:
+        return len(self.mean), 0
+
+    def from_noise(self, normal: Array, uniform: Array) -> tuple[Array, Array]:
+        """The log-densities come free from the noise."""
+        normal = normal.astype(self.mean.dtype)
+        return self.colour(normal), self.log_peak - 0.5 * dot(normal, normal)
 
     def draw(self, key: Array, count: int) -> tuple[Array, Array]:
-        """Points (p, count) and their log-densities, which come free from the noise."""
-        noise = standard_normal(key, (len(self.mean), count), self.mean.dtype)
-        return self.colour(noise), self.log_peak - 0.5 * dot(noise, noise)
+        """Points (p, count) and their log-densities."""
+        return self.from_noise(*noise(key, *self.noise_rows, count))
 
 
 def standard_normal(key: Array, shape: tuple[int, ...], dtype: jnp.dtype) -> Array:
-    """Noise is made in float32 at either precision: a third of the cost, and the same stream."""
-    return jax.random.normal(key, shape, jnp.float32).astype(dtype)
-
-
-def _shift(points: Array, offset: Array) -> Array:
-    if not len(offset):
-        return points
-    # Row by row, so that XLA keeps one contiguous array for each coordinate.
-    return jnp.stack([points[i] + offset[i] for i in range(len(offset))])
+    """Of any shape. It is made in float32 at either precision, like all our noise."""
+    return noise(key, 1, 0, math.prod(shape))[0].reshape(shape).astype(dtype)

@@ -21,11 +21,11 @@ from jaxnlme_kernels._base import (
     Schedule,
     accepts,
     choose,
-    log_uniform,
     screened,
 )
+from jaxnlme_kernels._noise import apart, noise
 
-_LONGEST_BLOCK = 1100
+LONGEST_BLOCK = 1100
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -85,10 +85,11 @@ class Candidates(NamedTuple):
 def candidates(
     key: Array, logdensities: Callable[[Array], Array], proposal: Proposal, count: int
 ) -> Candidates:
-    point_key, accept_key = jax.random.split(key)
-    points, log_proposal = proposal.draw(point_key, count)
-    log_weights, invalid = screened(logdensities(points) - log_proposal)
-    return Candidates(points, log_weights, invalid, log_uniform(accept_key, (count,)))
+    normal_rows, uniform_rows = proposal.noise_rows
+    normal, uniform = noise(key, normal_rows, uniform_rows + 1, count)
+    points, log_proposal = apart(proposal.from_noise, normal, uniform[1:])
+    log_weights, invalid = apart(lambda a, b: screened(a - b), logdensities(points), log_proposal)
+    return Candidates(points, log_weights, invalid, jnp.log(uniform[0]))
 
 
 def advance(state: IMHState, block: Candidates) -> tuple[IMHState, Array, Array]:
@@ -106,17 +107,17 @@ def advance(state: IMHState, block: Candidates) -> tuple[IMHState, Array, Array]
     (log_weight, _), index = lax.scan(
         compare, (state.log_weight, jnp.int32(-1)), (block.log_weights, block.log_u, order)
     )
-    positions = jnp.stack(
-        [
-            jnp.where(index < 0, current, _take(row, jnp.maximum(index, 0)))
-            for row, current in zip(block.points, state.position, strict=True)
-        ]
-    )
+    # The gather stands alone: fused with its neighbours, it would keep them from being vectorised.
+    taken = apart(_take, block.points, jnp.maximum(index, 0))
+    positions = jnp.where(index < 0, state.position[:, None], taken)
     return IMHState(positions[:, -1], log_weight), positions, index == order
 
 
 def _take(values: Array, index: Array) -> Array:
-    return values.at[..., index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    def row(values: Array) -> Array:
+        return values.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+    return jax.vmap(row)(values)
 
 
 class _Run(NamedTuple):
@@ -139,17 +140,17 @@ def run_imh(
     `schedule.transitions` may be traced, so that one program serves for any thinning.
     """
     chains, draws, warmup, thin = schedule
-    rounds = -(-(warmup + draws) // _LONGEST_BLOCK)
+    rounds = -(-(warmup + draws) // LONGEST_BLOCK)
     size = -(-(warmup + draws) // rounds)
     order = jnp.arange(size, dtype=jnp.int32)
 
-    def chain(key: Array) -> tuple[_Run, Array]:
+    def chain(chain: Array) -> tuple[_Run, Array]:
         def block(run: _Run, round_: Array, part: Any) -> tuple[_Run, Array]:
-            number = round_ * thin + part
+            number = (round_ * thin + part) * chains + chain
             new = candidates(jax.random.fold_in(key, number), logdensities, proposal, size)
             state, positions, accepted = advance(run.state, new)
-            draw = round_ * size + (part * size + order) // thin
-            kept = (draw >= warmup) & (draw < warmup + draws)
+            transition = (round_ * thin + part) * size + order
+            kept = (transition >= warmup * thin) & (transition < (warmup + draws) * thin)
             accepted = run.accepted + (accepted & kept).sum(dtype=jnp.int32)
             invalid = run.invalid + (new.invalid & kept).sum(dtype=jnp.int32)
             return _Run(state, accepted, invalid, new.log_weights), positions
@@ -174,7 +175,7 @@ def run_imh(
         positions = positions.swapaxes(0, 1).reshape(-1, rounds * size)
         return run, positions[:, warmup : warmup + draws]
 
-    run, positions = jax.vmap(chain, out_axes=(0, 1))(jax.random.split(key, chains))
+    run, positions = jax.vmap(chain, out_axes=(0, 1))(jnp.arange(chains, dtype=jnp.int32))
     dtype = positions.dtype
     info = {
         "acceptance": run.accepted.astype(dtype).mean() / (draws * jnp.asarray(thin, dtype)),

@@ -1,14 +1,16 @@
 """Linear algebra for many small matrices. Each function is for one item; `vmap` batches it.
 
-Small sizes are written out in scalars. Under `vmap` these become elementwise operations across the
-batch, which are several times faster than a LAPACK call or a matrix product for each item.
+Small sizes are written out in scalars. Under `vmap` these become elementwise operations
+across the batch, which are several times faster than a LAPACK call or a product for each item.
 """
+
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
+from jax.scipy.linalg import cho_solve, solve_triangular
 
-_UNROLLED = 6
+SMALL = 6
 
 
 def matmul(a: Array, b: Array) -> Array:
@@ -16,14 +18,16 @@ def matmul(a: Array, b: Array) -> Array:
     return jnp.tensordot(a, b, axes=1, precision="highest")
 
 
-def times(matrix: Array, x: Array, *, lower: bool = False) -> Array:
-    """``matrix @ x`` for x of shape (p, ...). With `lower`, the upper triangle is zero."""
-    p = len(matrix)
-    if not 0 < p <= _UNROLLED:
+def times(matrix: Array, x: Array) -> Array:
+    """``matrix @ x`` for x of shape (p, ...)."""
+    if not 0 < len(x) <= SMALL:
         return matmul(matrix, x)
-    return jnp.stack(
-        [total([matrix[i, j] * x[j] for j in range(i + 1 if lower else p)]) for i in range(p)]
-    )
+    return total([as_column(matrix[:, j], x) * x[j] for j in range(len(x))])
+
+
+def as_column(vector: Array, like: Array) -> Array:
+    """(p,) shaped to broadcast against (p, ...)."""
+    return vector.reshape(vector.shape + (1,) * (like.ndim - 1))
 
 
 def total(terms: list[Array]) -> Array:
@@ -32,54 +36,77 @@ def total(terms: list[Array]) -> Array:
 
 def dot(a: Array, b: Array) -> Array:
     """The sum of products over the first axis of two (p, ...) arrays."""
-    if not 0 < len(a) <= _UNROLLED:
+    if not 0 < len(a) <= SMALL:
         return (a * b).sum(axis=0)
     return total([a[i] * b[i] for i in range(len(a))])
 
 
+def diagonal(matrix: Array) -> Array:
+    """As a masked sum, which fuses with its neighbours; `jnp.diagonal` is a gather."""
+    return dot(jnp.where(jnp.eye(len(matrix), dtype=bool), matrix, 0), jnp.ones_like(matrix))
+
+
 def weighted_outer(rows: Array, weights: Array) -> Array:
     """``rows @ diag(weights) @ rows.T`` for rows of shape (p, n)."""
-    if len(rows) > _UNROLLED:
+    p = len(rows)
+    if not 0 < p <= SMALL:
         return matmul(rows * weights, rows.T)
-    return ((rows * weights)[:, None] * rows[None]).sum(axis=-1)
+    sums = {(i, j): (rows[i] * weights * rows[j]).sum() for i in range(p) for j in range(i + 1)}
+    return _matrix([[sums[max(i, j), min(i, j)] for j in range(p)] for i in range(p)])
 
 
-def repaired_cholesky(matrix: Array, fallback: Array) -> tuple[Array, Array]:
-    """A lower Cholesky factor, and whether the matrix had to be changed to have one.
+def _repaired(pivot: Array, fallback: Array) -> tuple[Array, Array]:
+    """A pivot that is not clearly positive becomes its size or `fallback`, whichever is larger."""
+    bad = ~(pivot > 1e-6 * fallback)
+    return jnp.where(bad, jnp.maximum(jnp.abs(pivot), fallback), pivot), bad
 
-    A pivot that is not clearly positive becomes its size or `fallback` (p,), whichever is larger.
-    """
+
+def _small_cholesky(matrix: Array, fallback: Array) -> tuple[list[list[Array]], Array]:
     p = len(matrix)
-
-    def root(pivot: Array, fallback: Array) -> tuple[Array, Array]:
-        bad = ~(pivot > 1e-6 * fallback)
-        return jnp.sqrt(jnp.where(bad, jnp.maximum(jnp.abs(pivot), fallback), pivot)), bad
-
-    repaired = jnp.zeros((), bool)
-    if p == 0:
-        return matrix, repaired
-    if p > _UNROLLED:
-
-        def column(state: tuple[Array, Array], j: Array) -> tuple[tuple[Array, Array], Array]:
-            rest, repaired = state
-            diagonal, bad = root(rest[j, j], fallback[j])
-            index = jnp.arange(p)
-            values = jnp.where(index > j, rest[j] / diagonal, jnp.where(index == j, diagonal, 0))
-            return (rest - values[:, None] * values, repaired | bad), values
-
-        (_, repaired), columns = lax.scan(column, (matrix, repaired), jnp.arange(p))
-        return columns.T, repaired
-
     factor = [[jnp.zeros((), matrix.dtype)] * p for _ in range(p)]
+    repaired = jnp.zeros((), bool)
     for j in range(p):
         for i in range(j, p):
             rest = total([matrix[i, j], *(-factor[i][k] * factor[j][k] for k in range(j))])
             if i == j:
-                factor[j][j], bad = root(rest, fallback[j])
-                repaired |= bad
-            else:
-                factor[i][j] = rest / factor[j][j]
-    return jnp.array(factor), repaired
+                rest, bad = _repaired(rest, fallback[j])
+                repaired, scale = repaired | bad, lax.rsqrt(rest)
+            factor[i][j] = rest * scale
+    return factor, repaired
+
+
+def _small_inverse(factor: Any) -> Array:
+    p = len(factor)
+    inverse = [[jnp.zeros_like(factor[0][0])] * p for _ in range(p)]
+    for i in range(p):
+        inverse[i][i] = 1 / factor[i][i]
+        for j in range(i):
+            terms = [factor[i][k] * inverse[k][j] for k in range(j, i)]
+            inverse[i][j] = -inverse[i][i] * total(terms)
+    return _matrix(inverse)
+
+
+def _matrix(entries: list[list[Array]]) -> Array:
+    return jnp.stack([entry for row in entries for entry in row]).reshape(len(entries), -1)
+
+
+def repaired_cholesky(matrix: Array, fallback: Array) -> tuple[Array, Array]:
+    """A lower Cholesky factor, and whether a pivot had to be replaced with `fallback` (p,)."""
+    p = len(matrix)
+    if p == 0:
+        return matrix, jnp.zeros((), bool)
+    if p <= SMALL:
+        factor, repaired = _small_cholesky(matrix, fallback)
+        return _matrix(factor), repaired
+
+    def eliminate(rest: Array, j: Array) -> tuple[Array, tuple[Array, Array]]:
+        pivot, bad = _repaired(rest[j, j], fallback[j])
+        index = jnp.arange(p)
+        column = jnp.where(index > j, rest[j], jnp.where(index == j, pivot, 0)) * lax.rsqrt(pivot)
+        return rest - column[:, None] * column, (column, bad)
+
+    _, (columns, bad) = lax.scan(eliminate, matrix, jnp.arange(p))
+    return columns.T, bad.any()
 
 
 def cholesky(matrix: Array) -> Array:
@@ -91,20 +118,35 @@ def cholesky(matrix: Array) -> Array:
 def invert_lower(factor: Array) -> Array:
     """The inverse of a lower triangular matrix."""
     p = len(factor)
-    if not 0 < p <= _UNROLLED:
-        return solve_triangular(factor, jnp.eye(p, dtype=factor.dtype), lower=True)
-    inverse = [[jnp.zeros((), factor.dtype)] * p for _ in range(p)]
-    for i in range(p):
-        inverse[i][i] = 1 / factor[i, i]
-        for j in range(i):
-            inverse[i][j] = -inverse[i][i] * total(
-                [factor[i, k] * inverse[k][j] for k in range(j, i)]
-            )
-    return jnp.array(inverse)
+    if p <= SMALL:
+        return _small_inverse([[factor[i, j] for j in range(p)] for i in range(p)]) if p else factor
+    return solve_triangular(factor, jnp.eye(p, dtype=factor.dtype), lower=True)
 
 
 def factor_of_inverse(precision: Array, fallback: Array) -> tuple[Array, Array]:
     """The lower Cholesky factor of a matrix's inverse, repaired as in `repaired_cholesky`."""
     # Factoring in reverse order gives precision = U U' with U upper, so inv(U') is the factor.
+    if 0 < len(precision) <= SMALL:
+        entries, repaired = _small_cholesky(precision[::-1, ::-1], fallback[::-1])
+        return _small_inverse([row[::-1] for row in zip(*entries, strict=True)][::-1]), repaired
     reverse, repaired = repaired_cholesky(precision[::-1, ::-1], fallback[::-1])
     return invert_lower(reverse[::-1, ::-1].T), repaired
+
+
+def solve(matrix: Array, vector: Array, fallback: Array) -> Array:
+    """``inv(matrix) @ vector`` for a symmetric matrix, repaired as in `repaired_cholesky`."""
+    p = len(vector)
+    if p == 0:
+        return vector
+    if p > SMALL:
+        return cho_solve((repaired_cholesky(matrix, fallback)[0], True), vector)
+    rows = [[*(matrix[i, j] for j in range(p)), vector[i]] for i in range(p)]
+    for j in range(p):
+        rows[j][j] = 1 / _repaired(rows[j][j], fallback[j])[0]
+        for i in range(j + 1, p):
+            for k in range(i, p + 1):
+                rows[i][k] -= rows[j][i] * rows[j][j] * rows[j][k]
+    x: dict[int, Array] = {}
+    for j in reversed(range(p)):
+        x[j] = total([rows[j][p], *(-rows[j][k] * x[k] for k in x)]) * rows[j][j]
+    return jnp.stack([x[j] for j in range(p)])

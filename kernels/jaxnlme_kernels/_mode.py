@@ -8,8 +8,8 @@ from jax import Array, lax
 
 from jaxnlme_kernels._base import choose
 from jaxnlme_kernels._gaussian import Gaussian
-from jaxnlme_kernels._linalg import dot, factor_of_inverse, times
-from jaxnlme_kernels._target import Quadratic, Target
+from jaxnlme_kernels._linalg import diagonal, dot, factor_of_inverse, solve, times
+from jaxnlme_kernels._target import Target
 
 
 class Mode(NamedTuple):
@@ -52,16 +52,15 @@ def gauss_newton() -> optax.GradientTransformationExtraArgs:
         updates: Any, state: Any, params: Any = None, **extra: Any
     ) -> tuple[Array, GaussNewtonState]:
         value, curvature, metric = extra["value"], extra["curvature"], extra["metric"]
-        better = _no_worse(value, state.value) & _is_finite(updates, curvature)
+        better = _no_worse(value, state.value) & jnp.isfinite(dot(updates, diagonal(curvature)))
         curvature = _secant(curvature, params - state.position, updates - state.gradient)
         here = GaussNewtonState(params, value, updates, curvature, state.damping / 8)
         back = state._replace(damping=jnp.maximum(8 * state.damping, 0.1))
         state = choose(better, here, back)
 
-        scale = jnp.maximum(jnp.diagonal(state.curvature), jnp.diagonal(metric))
-        damped = state.curvature + jnp.diag(state.damping * scale)
-        factor, _ = factor_of_inverse(damped, jnp.diagonal(metric))
-        step = -times(factor, times(factor.T, state.gradient), lower=True)
+        scale = jnp.maximum(diagonal(state.curvature), diagonal(metric))
+        damped = state.curvature + jnp.eye(len(scale), dtype=scale.dtype) * (state.damping * scale)
+        step = -solve(damped, state.gradient, diagonal(metric))
         # Far from the mode a full step can land where the model is flat, and never come back.
         longest = jnp.maximum(2, jnp.sqrt(dot(state.position, times(metric, state.position))) / 2)
         length = jnp.sqrt(dot(step, times(metric, step)))
@@ -83,9 +82,11 @@ def _secant(curvature: Array, step: Array, change: Array) -> Array:
 
 
 class _Search(NamedTuple):
-    position: Array
+    offset: Array  # from the reference's mean
     optimizer: Any
-    best: Mode
+    best: tuple[Array, Array, Array]  # its offset, log-density and curvature
+    converged: Array
+    steps: Array
 
 
 def find_mode(
@@ -102,49 +103,48 @@ def find_mode(
     metric = reference.precision
     eps = jnp.finfo(start.dtype).eps
 
-    # The optimiser works around the reference's mean, so that its distances have a meaning.
     # Optax's line searches hand every extra argument on to the loss.
     def loss(offset: Array, curvature: Any = None, metric: Any = None) -> Array:
         return -target.logdensity(reference.mean + offset)
 
     def step(search: _Search) -> _Search:
-        position = reference.mean + search.position
-        here = target.quadratic(position)
-        laplace, repaired = gaussian_at(position, here, reference)
-        distance = jnp.sqrt(dot(*[times(laplace.factor.T, here.gradient)] * 2))
+        value, gradient, curvature = target.quadratic(reference.mean + search.offset)
+        squared_distance = dot(gradient, solve(curvature, gradient, diagonal(metric)))
         # Closer than this, rounding hides whether a step has climbed.
-        blur = jnp.sqrt(8 * eps * (1 + jnp.abs(here.value)))
-        converged = distance < jnp.maximum(tolerance, blur)
-        steps = search.best.steps + 1
-        better = _no_worse(-here.value, -search.best.logdensity) | (
-            converged & (here.value > search.best.logdensity - 0.01)
+        blur = 8 * eps * (1 + jnp.abs(value))
+        converged = (squared_distance < jnp.maximum(tolerance**2, blur)) & (
+            value > search.best[1] - 0.01
         )
-        best = choose(better, Mode(laplace, here.value, converged, repaired, steps), search.best)
+        better = converged | _no_worse(-value, -search.best[1])
         updates, state = stepper.update(
-            -here.gradient,
+            -gradient,
             search.optimizer,
-            search.position,
-            value=-here.value,
-            grad=-here.gradient,
+            search.offset,
+            value=-value,
+            grad=-gradient,
             value_fn=loss,
-            curvature=here.curvature,
+            curvature=curvature,
             metric=metric,
         )
-        return _Search(search.position + updates, state, best._replace(steps=steps))
+        best = choose(better, (search.offset, value, curvature), search.best)
+        return _Search(search.offset + updates, state, best, converged, search.steps + 1)
 
-    def unfinished(search: _Search) -> Array:
-        return ~search.best.converged & (search.best.steps < max_steps)
-
-    no, worst = jnp.array(False), jnp.array(-jnp.inf, start.dtype)
-    nothing = Mode(Gaussian(start, reference.factor), worst, no, ~no, jnp.array(0, jnp.int32))
     offset = start - reference.mean
-    return lax.while_loop(unfinished, step, _Search(offset, stepper.init(offset), nothing)).best
+    nothing = (offset, jnp.array(-jnp.inf, start.dtype), jnp.full_like(metric, jnp.nan))
+    search = lax.while_loop(
+        lambda search: ~search.converged & (search.steps < max_steps),
+        step,
+        _Search(offset, stepper.init(offset), nothing, jnp.array(False), jnp.int32(0)),
+    )
+    offset, value, curvature = search.best
+    laplace, repaired = gaussian_at(reference.mean + offset, curvature, reference)
+    return Mode(laplace, value, search.converged, repaired, search.steps)
 
 
-def gaussian_at(position: Array, here: Quadratic, reference: Gaussian) -> tuple[Gaussian, Array]:
+def gaussian_at(position: Array, curvature: Array, reference: Gaussian) -> tuple[Gaussian, Array]:
     """The Gaussian with this curvature, and whether it needed repair. It is never NaN."""
-    factor, repaired = factor_of_inverse(here.curvature, jnp.diagonal(reference.precision))
-    usable = _is_finite(here.curvature, factor)
+    factor, repaired = factor_of_inverse(curvature, diagonal(reference.precision))
+    usable = _is_finite(curvature, factor)
     return Gaussian(position, jnp.where(usable, factor, reference.factor)), repaired | ~usable
 
 
