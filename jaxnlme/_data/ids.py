@@ -20,7 +20,9 @@ def labels(column: pd.Series) -> tuple[np.ndarray, pd.Index]:
         values = column.to_numpy()
         # A subject's rows mostly stand together, so only the first of each run is hashed.
         first = np.flatnonzero(np.append(True, values[1:] != values[:-1]))
-        codes, found = pd.factorize(values[first].astype(np.int64))
+        found = values[first].astype(np.int64)
+        rising = (found[1:] > found[:-1]).all()
+        codes, found = (np.arange(len(found)), found) if rising else pd.factorize(found)
         return np.repeat(codes.astype(np.int32), np.diff(first, append=len(values))), pd.Index(
             found
         )

@@ -11,9 +11,11 @@ from collections.abc import Callable
 
 import numpy as np
 
+from jaxnlme._data.threads import each
+
 _NEWLINE, _QUOTE, _SPACE, _TAB = b'\n" \t'
 # Blocks of this many records, or bytes, keep each pass over the bytes in the processor's cache.
-_BLOCK, _STEP = 16_384, 2**18
+_BLOCK, _STEP = 2**16, 2**20
 _QUOTED = re.compile(rb'^[#@].*|(?<![^\n,;|\t ])("(?:[^"]|"")*+")(?=[\n,;|\t ])', re.MULTILINE)
 
 
@@ -47,7 +49,8 @@ class Records:
     def fields(self, separator: str) -> np.ndarray:
         """The number of fields in each record; a space stands for any run of spaces and tabs."""
         if separator != " ":
-            return self._count(self.plain, lambda block: block == ord(separator)) + 1
+            # Each field ends in a separator or, the last one, in the line end.
+            return self._count(self.plain, lambda b: (b == ord(separator)) | (b == _NEWLINE))
 
         def field_starts(block: np.ndarray) -> np.ndarray:
             inside = (block != _SPACE) & (block != _TAB) & (block != _NEWLINE)
@@ -82,13 +85,15 @@ class Records:
             found[marked[(self.raw.take(window, mode="clip") == list(error)).all(axis=1)]] = False
         return found
 
-    def select(self, kept: np.ndarray) -> np.ndarray:
-        """The bytes of the records where `kept` is true, not copied if they stand together."""
-        first = kept.argmax()
-        end = first + np.count_nonzero(kept)
-        if kept[first:end].all():
-            return self.raw[self.edges[first] : self.edges[end]]
-        return self.raw[np.repeat(kept, np.diff(self.edges))]
+    def parts(self, kept: np.ndarray, size: int) -> list[np.ndarray]:
+        """The bytes of the `kept` records, in parts of at most `size` whole records."""
+        parts = []
+        for first in range(kept.argmax(), len(self), size):
+            edges, wanted = self.edges[first : first + size + 1], kept[first : first + size]
+            part = self.raw[edges[0] : edges[-1]]
+            if wanted.any():
+                parts.append(part if wanted.all() else part[np.repeat(wanted, np.diff(edges))])
+        return parts
 
     def start_with_nonzero_digit(self, kept: np.ndarray) -> bool:
         """Whether all the `kept` records do, so that no first field is like ``007``."""
@@ -96,12 +101,15 @@ class Records:
 
     def _count(self, text: np.ndarray, test: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
         counts = np.empty(len(self), dtype=np.int32)
-        for first in range(0, len(self), _BLOCK):
+
+        def count_block(first: int) -> None:
             edges = self.edges[first : first + _BLOCK + 1]
             hits = test(text[edges[0] : edges[-1]]).view(np.uint8)
             # Summing bytes as bytes is several times faster, and short records cannot overflow.
             dtype = np.uint8 if np.diff(edges).max() < 256 else np.int32
             counts[first : first + _BLOCK] = np.add.reduceat(hits, edges[:-1] - edges[0], 0, dtype)
+
+        each(count_block, range(0, len(self), _BLOCK))
         return counts
 
 
@@ -122,10 +130,10 @@ def has_padded_integer(raw: np.ndarray) -> bool:
 def _positions(raw: np.ndarray, byte: int) -> list[np.ndarray]:
     """Where the byte stands, in parts, as integers no wider than they need be."""
     dtype = np.int32 if len(raw) < 2**31 - 2**10 else np.int64
-    return [
-        (np.flatnonzero(raw[first : first + _STEP] == byte) + first).astype(dtype)
-        for first in range(0, len(raw), _STEP)
-    ]
+    return each(
+        lambda first: (np.flatnonzero(raw[first : first + _STEP] == byte) + first).astype(dtype),
+        range(0, len(raw), _STEP),
+    )
 
 
 def _line_edges(raw: np.ndarray) -> np.ndarray:

@@ -59,12 +59,14 @@ class Sheet:
         """A role's values as float64. Where one is `needed`, text or infinity is a problem."""
         column = self.column(role)
         values, unread = self.numerals.read(column)
-        if (unread & needed).any():
+        if unread.any() and (unread & needed).any():
             self.problem(unread & needed, role, self.numerals.complaint(column[unread & needed]))
         infinite = np.isinf(values)
+        if not infinite.any():
+            return values
         if role != "limit":
             self.problem(infinite & needed, role, "is not a finite number. Correct it.", quote=True)
-        return np.where(infinite, np.nan, values) if infinite.any() else values
+        return np.where(infinite, np.nan, values)
 
     def integers(self, role: str, values: np.ndarray, low: int, high: int, rule: str) -> np.ndarray:
         """Values as small integers, 0 where missing or not allowed."""

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import io
 import re
-import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -18,6 +17,9 @@ from jaxnlme._data.options import MISSING, Options
 from jaxnlme._data.records import Records, has_padded_integer
 from jaxnlme._data.report import Report
 from jaxnlme._data.roles import role_of
+from jaxnlme._data.threads import each
+
+_CELLS_IN_PART = 2**19
 
 
 def read_text(data: bytes, options: Options, report: Report) -> Cells:
@@ -27,11 +29,12 @@ def read_text(data: bytes, options: Options, report: Report) -> Cells:
     layout = find_layout(records, comments, options, report)
     counts = records.fields(layout.separator)
     kept = _data_records(records, comments, counts, layout, report)
-    width = int(counts.max(where=kept, initial=0))
-    limits.check_size(int(kept.sum()), max(width, len(layout.header)), report)
+    width = int(counts[kept].max())
+    limits.check_size(int(np.count_nonzero(kept)), max(width, len(layout.header)), report)
 
-    body, lines, counts = records.select(kept), records.lines[kept], counts[kept]
-    if not options.names and _has_row_numbers(body, counts, layout):
+    body = records.parts(kept, max(_CELLS_IN_PART // width, 1000))
+    lines, counts = records.lines[kept], counts[kept]
+    if not options.names and _has_row_numbers(body[0], counts, layout):
         layout = replace(layout, header=["", *layout.header])
     # Where a comma is inside a field, 1.500 might be 1500, which only its text can show.
     if layout.separator == ",":
@@ -48,19 +51,19 @@ def read_text(data: bytes, options: Options, report: Report) -> Cells:
         if name.casefold() in stated:
             as_text.add(n)
     unpadded = ids == [0] and records.start_with_nonzero_digit(kept)
-    if not unpadded and has_padded_integer(body):
+    if not unpadded and any(each(has_padded_integer, body)):
         as_text.update(ids)
     del records
 
-    frame = _parse(body, layout.separator, width, as_text, lines, report)
+    columns = _parse(body, layout.separator, width, as_text, lines, report)
     # pandas may have merged IDs such as 1.1 and 1.10, or left a column half numbers, half text.
-    again = {n for n in ids if frame[n].dtype.kind in "fbu"}
-    again |= {n for n in ids if frame[n].dtype.kind == "i" and frame[n].min() < 0}
-    again |= {n for n in range(width) if frame[n].dtype == object}
+    again = {n for n in ids if columns[n].dtype.kind in "fbu"}
+    again |= {n for n in ids if columns[n].dtype.kind == "i" and columns[n].min() < 0}
+    again |= {n for n in range(width) if columns[n].dtype == object}
     if again:
-        del frame
-        frame = _parse(body, layout.separator, width, as_text | again, lines, report)
-    return _fit_to_header([frame[n] for n in range(width)], lines, counts, layout, report)
+        del columns
+        columns = _parse(body, layout.separator, width, as_text | again, lines, report)
+    return _fit_to_header(columns, lines, counts, layout, report)
 
 
 def _data_records(
@@ -119,31 +122,40 @@ def _report_ragged(
 
 
 def _parse(
-    body: np.ndarray, separator: str, width: int, text: set[int], lines: np.ndarray, report: Report
-) -> pd.DataFrame:
+    body: list[np.ndarray],
+    separator: str,
+    width: int,
+    text: set[int],
+    lines: np.ndarray,
+    report: Report,
+) -> list[pd.Series]:
+    """Parse the parts, with the columns in `text` as text and the others as pandas finds them."""
+
+    def parse_part(part: np.ndarray) -> pd.DataFrame:
+        return pd.read_csv(
+            io.BufferedReader(BufferReader(part)),
+            sep=r"\s+" if separator == " " else separator,
+            header=None,
+            names=range(width),
+            index_col=False,
+            dtype=dict.fromkeys(text, "str"),
+            na_values=MISSING,
+            keep_default_na=False,
+            # Looking for spaces slows the parser by a third, so it looks only where there are some.
+            skipinitialspace=bool((part == ord(" ")).any()),
+            skip_blank_lines=False,
+            low_memory=False,
+        )
+
     try:
-        with warnings.catch_warnings():
-            # A column of mixed types is read again as text.
-            warnings.simplefilter("ignore", pd.errors.DtypeWarning)
-            frame = pd.read_csv(
-                io.BufferedReader(BufferReader(body)),
-                sep=r"\s+" if separator == " " else separator,
-                header=None,
-                names=range(width),
-                index_col=False,
-                dtype=dict.fromkeys(text, "str"),
-                na_values=MISSING,
-                keep_default_na=False,
-                skipinitialspace=True,
-                skip_blank_lines=False,
-            )
-        if len(frame) == len(lines):
-            return frame
+        frames = each(parse_part, body)
+        if sum(map(len, frames)) == len(lines):
+            return each(_joined, [[frame[n] for frame in frames] for n in range(width)], len(body))
     except OverflowError:
         return _parse(body, separator, width, set(range(width)), lines, report)
     except ValueError:
         pass
-    data = body.tobytes()
+    data = np.concatenate(body).tobytes()
     unclosed = re.search(rb'^[^"\n]*(?:"[^"\n]*"[^"\n]*)*+"', data, re.MULTILINE)
     stray = unclosed or re.search(rb'"', data)
     row = min(data.count(b"\n", 0, stray.start()) if stray else 0, len(lines) - 1)
@@ -151,6 +163,14 @@ def _parse(
         f'{report.at(lines[row])} has a quote (") that does not enclose a whole field. Remove'
         " it, or put the field in quotes and double each quote within it."
     )
+
+
+def _joined(parts: list[pd.Series]) -> pd.Series:
+    """One column from its parts; of type object if pandas read them as different things."""
+    kinds = {part.dtype.kind for part in parts}
+    if len(kinds) > 1 and kinds != {"i", "f"}:
+        return pd.Series([], dtype=object)
+    return pd.concat(parts, ignore_index=True)
 
 
 def _has_row_numbers(body: np.ndarray, counts: np.ndarray, layout: Layout) -> bool:

@@ -9,9 +9,19 @@ import zipfile
 import openpyxl
 import pandas as pd
 import pytest
-from reading_tools import PLAIN, assert_plain, column, counts, read, refusal, warned
+from reading_tools import (
+    PLAIN,
+    as_file,
+    assert_plain,
+    assert_same,
+    column,
+    counts,
+    read,
+    refusal,
+    warned,
+)
 
-from jaxnlme import read_data
+from jaxnlme import DataWarning, read_data
 from jaxnlme._data import as_rows, limits
 
 HEADER, *ROWS = PLAIN.splitlines()
@@ -185,6 +195,18 @@ def test_types_that_change_late_in_a_long_file_are_read_as_one():
     data = read("id,dv\n" + "7,1\n" * rows + "007,<2\n")
     assert data.ids.tolist() == ["7", "007"]
     assert column(data, "dv")[-2:] == [1, 2]
+
+
+def test_a_file_parsed_in_parts_reads_as_a_whole(monkeypatch):
+    monkeypatch.setattr("jaxnlme._data.text._CELLS_IN_PART", 1)
+    first, second = "1,1,.,TRUE\n" * 1000, '2,2,"a\nb",2,\n' + "2,2,1.0,2,\n" * 999
+    text = "id,dv,site,flag\n" + first + "# gone\n" * 1500 + second
+    with pytest.warns(DataWarning):
+        parts = read_data(as_file(text))
+    monkeypatch.undo()
+    with pytest.warns(DataWarning):
+        assert_same(parts, read_data(as_file(text)))
+    assert parts._rows.lines[[999, 1000, 1001]].tolist() == [1001, 2502, 2504]
 
 
 def test_paths_text_streams_and_parquet(tmp_path):
