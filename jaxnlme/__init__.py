@@ -13,6 +13,8 @@ __version__ = "0.1.0"
 _HOMES = {
     "Dataset": "_data",
     "read_data": "_data",
+    "log_likelihood": "_likelihood",
+    "LogLikelihood": "_likelihood",
     "sample": "_sampling",
     "Posterior": "_sampling",
     "Laplace": "_laplace",
@@ -39,6 +41,8 @@ if TYPE_CHECKING:
     from jaxnlme._laws import LogNormal as LogNormal
     from jaxnlme._laws import Normal as Normal
     from jaxnlme._laws import ProbitNormal as ProbitNormal
+    from jaxnlme._likelihood import LogLikelihood as LogLikelihood
+    from jaxnlme._likelihood import log_likelihood as log_likelihood
     from jaxnlme._model import Model as Model
     from jaxnlme._predict import predict as predict
     from jaxnlme._sampling import Posterior as Posterior

@@ -6,22 +6,18 @@ import warnings
 from dataclasses import dataclass
 from typing import Any
 
-import jax
 import numpy as np
 import optax
 import pandas as pd
 from jax import Array
 
 from jaxnlme._data import DataLike
-from jaxnlme._density import conditional
 from jaxnlme._errors import ModelError, ReliabilityWarning, listing
 from jaxnlme._model import Model
+from jaxnlme._modes import find_modes
 from jaxnlme._predict import check_start
 from jaxnlme._records import Subject
 from jaxnlme._study import Study
-from jaxnlme_kernels._mode import Mode, find_mode, gaussian_at
-
-_LBFGS = optax.lbfgs()
 
 
 @dataclass(frozen=True, repr=False)
@@ -105,43 +101,6 @@ def check_curvature(curvature: str) -> None:
         raise ModelError(f"`curvature` must be 'expected' or 'observed', not {curvature!r}.")
 
 
-def find_modes(
-    study: Study,
-    *,
-    subjects: np.ndarray | None = None,
-    curvature: str = "expected",
-    optimizer: optax.GradientTransformation | None = None,
-    tolerance: float = 1e-7,
-    finish: bool = True,
-) -> Mode:
-    """Every subject's `Mode`, as NumPy arrays. `finish` hands those left over to L-BFGS."""
-    chosen = np.arange(len(study)) if subjects is None else subjects
-    p = len(study.model._layout.random)
-
-    def search(places: np.ndarray, start: np.ndarray, optimizer: Any, steps: int) -> Mode:
-        return study.map(
-            _search,
-            start,
-            subjects=chosen[places],
-            lanes=p + 1,
-            optimizer=optimizer,
-            curvature=curvature,
-            max_steps=np.int32(steps),
-            tolerance=np.float64(tolerance),
-        )
-
-    # A chunk waits for its slowest subject, so the slow ones are gathered for a longer search.
-    rounds: list[tuple[Any, int]] = [(optimizer, 5000)] if optimizer else [(None, 10), (None, 200)]
-    rounds += [(_LBFGS, 100)] * (finish and optimizer is None)
-    modes = search(np.arange(len(chosen)), np.zeros((len(chosen), p)), *rounds[0])
-    for each in rounds[1:]:
-        if len(left := np.flatnonzero(~modes.converged)):
-            further = search(left, modes.laplace.mean[left], *each)
-            for whole, part in zip(jax.tree.leaves(modes), jax.tree.leaves(further), strict=True):
-                whole[left] = part
-    return modes
-
-
 def natural_scale(study: Study, eta: np.ndarray) -> dict[str, np.ndarray]:
     """Every parameter, (subjects,), from eta (subjects, p)."""
     return study.map(_natural, eta)
@@ -153,15 +112,3 @@ def _names(model: Model) -> list[str]:
 
 def _natural(model: Model, subject: Subject, key: Array, eta: Array) -> dict[str, Array]:
     return model._parameters(eta, subject.baseline)
-
-
-def _search(
-    model: Model, subject: Subject, key: Array, start: Array, *, curvature: str, **how: Any
-) -> Mode:
-    mode = find_mode(conditional(model, subject), start, **how)
-    if curvature == "expected":
-        return mode
-    target = conditional(model, subject, curvature)
-    eta = mode.laplace.mean
-    gaussian, repaired = gaussian_at(eta, target.quadratic(eta).curvature, target.reference)
-    return mode._replace(laplace=gaussian, repaired=repaired)

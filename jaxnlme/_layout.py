@@ -84,6 +84,12 @@ class Layout:
     def random_names(self) -> list[str]:
         return [parameter.name for parameter in self.random]
 
+    def correlation_matrix(self, theta: Mapping[str, Any]) -> np.ndarray:
+        matrix = np.eye(len(self.random))
+        for pair in self.correlations:
+            matrix[pair.first, pair.second] = matrix[pair.second, pair.first] = theta[pair.name]
+        return matrix
+
     def check(self, theta: Mapping[str, Any]) -> None:
         """Refuse impossible values. Traced values cannot be looked at, and pass."""
         known = {
@@ -105,17 +111,14 @@ class Layout:
                     f"positive. For no random effect, build the model with omega=0 for "
                     f"{parameter.name}."
                 )
-        if self.correlations and all(pair.name in known for pair in self.correlations):
-            matrix = np.eye(len(self.random))
-            for pair in self.correlations:
-                matrix[pair.first, pair.second] = matrix[pair.second, pair.first] = known[pair.name]
-            if np.linalg.eigvalsh(matrix)[0] <= 1e-12:
-                given = ", ".join(f"{p.name} = {known[p.name]:g}" for p in self.correlations)
-                raise ModelError(
-                    f"The correlations {given} are impossible: their matrix is not positive "
-                    "definite. Each must lie strictly between -1 and 1, and pairs that are left "
-                    "out count as 0. Move them toward 0."
-                )
+        settled = self.correlations and all(pair.name in known for pair in self.correlations)
+        if settled and np.linalg.eigvalsh(self.correlation_matrix(known))[0] <= 1e-12:
+            given = ", ".join(f"{p.name} = {known[p.name]:g}" for p in self.correlations)
+            raise ModelError(
+                f"The correlations {given} are impossible: their matrix is not positive "
+                "definite. Each must lie strictly between -1 and 1, and pairs that are left "
+                "out count as 0. Move them toward 0."
+            )
         for outcome in self.outcomes:
             if all(name in known for name in outcome.names):
                 bounds = outcome.observation(known).bounds()
@@ -171,7 +174,8 @@ def lay_out(
                 f"Nothing uses the parameter {name!r}: the model asks for "
                 f"{', '.join(arguments) or 'nothing'} (parameters match in their exact case)."
                 + (
-                    suggestion(name, arguments.keys() - parameters.keys())
+                    structure.naming_advice(name)
+                    or suggestion(name, arguments.keys() - parameters.keys())
                     or " Remove or rename it."
                 )
             )

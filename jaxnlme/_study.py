@@ -21,6 +21,8 @@ from jaxnlme._design import Design, Group, cast
 from jaxnlme._errors import ModelError
 from jaxnlme._model import Model
 from jaxnlme._records import Subject
+from jaxnlme._trees import put, take
+from jaxnlme_kernels._gaussian import Gaussian
 
 DEFAULT_MEMORY = 1 << 30
 
@@ -62,6 +64,19 @@ class Study:
     def __len__(self) -> int:
         return len(self.ids)
 
+    @property
+    def cost(self) -> int:
+        """Roughly how many plain formulas one record costs."""
+        return self.model._structure.cost(self.design.plan)
+
+    @property
+    def prior(self) -> Gaussian:
+        """The law of eta, as NumPy arrays."""
+        layout, theta = self.model._layout, self.model.theta
+        omega = np.array([theta[parameter.omega] for parameter in layout.random], float)
+        factor = omega[:, None] * np.linalg.cholesky(layout.correlation_matrix(theta))
+        return cast(Gaussian(np.zeros_like(omega), factor), self.dtype)  # type: ignore[arg-type]
+
     def streams(self, subjects: np.ndarray, stage: int = 0) -> np.ndarray:
         """Key data (subjects, 2) that depends on the seed, the stage and each ID, and no more."""
         words = np.random.SeedSequence([self.seed, stage]).generate_state(2)
@@ -79,7 +94,7 @@ class Study:
                 if not gathered:
                     empty = jax.tree.map(lambda a: np.empty((count, *a.shape[1:]), a.dtype), result)
                     gathered.append(empty)
-            jax.tree.map(lambda whole, part: whole.__setitem__(places, part), gathered[0], result)
+            put(gathered[0], places, result)
 
         self.each(function, gather, *arrays, **how)
         return gathered[0]
@@ -114,6 +129,8 @@ class Study:
         lanes: int = 1,
         held: int = 0,
         most: int | None = None,
+        repeats: int = 1,
+        bare: bool = False,
         **options: Any,
     ) -> None:
         """Run ``function(model, subject, key, *arrays[i], **options)`` for every subject.
@@ -128,6 +145,8 @@ class Study:
             lanes: How many etas the function evaluates at once. It sizes the chunks.
             held: How many more numbers it holds for a subject, such as its draws.
             most: The largest chunk that suits it, on a CPU.
+            repeats: How many times a subject is apt to stand in `subjects`.
+            bare: Pass None as the model and the subject, so that all models share the program.
             options: NumPy arrays among them are traced, and all else is compiled in.
         """
         chosen = np.arange(len(self)) if subjects is None else subjects
@@ -139,10 +158,13 @@ class Study:
         def launch(places: np.ndarray, group: Group, width: int) -> Any:
             # The last chunk repeats subjects, so that it has the shape of the others.
             places = np.resize(places, width)
-            batch = self.design.batch(chosen[places], group.lengths, self.dtype)
-            own = cast(jax.tree.map(lambda array: array[places], arrays), self.dtype)
+            batch = None if bare else self.design.batch(chosen[places], group.lengths, self.dtype)
+            own, streams = (
+                cast(take(arrays, places), self.dtype),
+                self.streams(chosen[places], stage),
+            )
             with _devices.precision(self.dtype):
-                return program(self.model, traced, batch, self.streams(chosen[places], stage), own)
+                return program(None if bare else self.model, traced, batch, streams, own)
 
         def finish(places: np.ndarray, group: Group, width: int, result: Any) -> None:
             result = launch(places, group, width) if result is None else result
@@ -152,7 +174,9 @@ class Study:
             group_of = self.design.group_of[chosen]
             for index, group in enumerate(self.design.groups):
                 places = np.flatnonzero(group_of == index)
-                width = self._width(program, group, lanes, held, most) if len(places) else 1
+                if not len(places):
+                    continue
+                width = self._width(program, group, lanes, held, most, repeats)
                 for start in range(0, len(places), width):
                     part = places[start : start + width]
                     # The first chunk starts here, so that the program is compiled only once.
@@ -160,7 +184,9 @@ class Study:
 
         _in_threads(finish, chunks())
 
-    def _width(self, program: Any, group: Group, lanes: int, held: int, most: int | None) -> int:
+    def _width(
+        self, program: Any, group: Group, lanes: int, held: int, most: int | None, repeats: int
+    ) -> int:
         devices = jax.local_device_count()
         if self.chunk is not None:
             return -(-self.chunk // devices) * devices
@@ -171,12 +197,8 @@ class Study:
         limit = self.memory / (size * _devices.workers() * devices)
         if _devices.on_cpu():
             # Milliseconds of work: enough to hide Python, little enough to stay in the cache.
-            limit = min(
-                limit,
-                most or 1024,
-                2**22 / (lanes * records * self.model._structure.cost(self.design.plan)),
-            )
-        suited = min(limit, 0.7 * len(group.subjects) / devices)
+            limit = min(limit, most or 1024, 2**22 / (lanes * records * self.cost))
+        suited = min(limit, 0.7 * repeats * len(group.subjects) / devices)
         used = _widths.setdefault((id(program), self.model._layout, group.lengths, lanes, held), [])
         # Data of a similar size take a width that is compiled already.
         for width in used:

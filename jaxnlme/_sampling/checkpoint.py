@@ -122,8 +122,8 @@ class Checkpoint:
             size = float(np.prod(shape, dtype=float)) * dtype.itemsize
             if size > (free := shutil.disk_usage(self._folder).free):
                 raise DataError(
-                    f"The draws take {size / 1e9:,.1f} GB, and {self._folder} has {free / 1e9:,.1f} "
-                    "GB free. Use another disk, keep='summary', or fewer draws."
+                    f"The draws take {size / 1e9:,.1f} GB, and {self._folder} has "
+                    f"{free / 1e9:,.1f} GB free. Use another disk, keep='summary', or fewer draws."
                 )
             with replacing(path) as new:
                 np.lib.format.open_memmap(new, "w+", dtype, shape)

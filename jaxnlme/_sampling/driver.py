@@ -15,9 +15,10 @@ from jaxnlme._model import Model
 from jaxnlme._predict import check_start, etas_by_subject
 from jaxnlme._progress import Progress
 from jaxnlme._sampling.checkpoint import Checkpoint, fingerprint
+from jaxnlme._sampling.job import Job
 from jaxnlme._sampling.posterior import Posterior
 from jaxnlme._sampling.reliability import judge, warn_of_unreliable
-from jaxnlme._sampling.runs import Job, run_kernel
+from jaxnlme._sampling.runs import run_kernel
 from jaxnlme._sampling.store import Store
 from jaxnlme._study import Study, whole_number
 from jaxnlme_kernels._base import Options, Schedule

@@ -39,7 +39,7 @@ class Posterior:
     settings: dict[str, Any]
     _laws: dict[str, str]  # the name of each random parameter's law, in the order of eta
     _values: np.ndarray | None  # (subjects, p, chains, draws), on the natural scale
-    # (subjects, p) `location`, `ess` and `rhat`; without draws, `statistics` (subjects, p, 2 + LEVELS)
+    # `location`, `ess`, `rhat` (subjects, p); if no draws, `statistics` (subjects, p, 2 + LEVELS)
     _by_parameter: dict[str, np.ndarray]
     _model: Model | None = None
     _rows: Rows | None = None
@@ -56,7 +56,7 @@ class Posterior:
 
     @cached_property
     def draws(self) -> xr.Dataset:
-        """A variable for each random parameter, on the natural scale, with dims (chain, draw, id)."""
+        """A variable for each random parameter: natural scale, dims (chain, draw, id)."""
         return self._dataset(list(self._kept().swapaxes(0, 1)))
 
     @cached_property

@@ -16,7 +16,6 @@ _REASONS = {
     "modes": "several modes, which this kernel may not cross",
     "divergent": "divergent trajectories",
     "invalid": "the model fails (NaN) for many candidates",
-    "pilot": "no sampler did well in the pilot runs",
 }
 _COLUMNS = (
     "acceptance",
@@ -67,7 +66,7 @@ def warn_of_unreliable(diagnostics: pd.DataFrame, kernel: str) -> None:
     warnings.warn(
         f"The draws of {len(marked):,} of {len(diagnostics):,} subjects are not reliable: "
         f"{listing(marked.index, 20)} (most often: {reasons}). {advice}, and check these subjects' "
-        "data against the model. The `reason` column of posterior.diagnostics has each one's cause.",
+        "data against the model. posterior.diagnostics has each one's reason.",
         ReliabilityWarning,
         stacklevel=3,
     )

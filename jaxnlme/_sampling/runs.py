@@ -2,71 +2,28 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
-
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxnlme._density import conditional
-from jaxnlme._devices import on_cpu
-from jaxnlme._laplace import check_curvature, find_modes
+from jaxnlme._laplace import check_curvature
 from jaxnlme._model import Model
+from jaxnlme._modes import find_modes
+from jaxnlme._proposals import SLAB
 from jaxnlme._records import Subject
-from jaxnlme._study import PerSubject, Study
-from jaxnlme_kernels._base import Chains, Options, Proposal, Sampler, Schedule
-from jaxnlme_kernels._diagnostics import mixing, narrowed, relative_weights, tail
-from jaxnlme_kernels._imh import IMH, LONGEST_BLOCK, run_imh, starting_state
-
-# Subjects whose proposals are held at once: enough to fill chunks with the few hard ones.
-_SLAB = 1 << 15
-
-
-@dataclass(frozen=True)
-class Job:
-    """A request for draws, and where they go."""
-
-    study: Study
-    options: Options
-    schedule: Schedule
-    initial: np.ndarray | None  # (all subjects, p)
-    # (subjects, their draws on the natural scale (subjects, p, chains, draws), info by name)
-    consume: Callable[[np.ndarray, np.ndarray, dict[str, np.ndarray]], None]
-
-    def draw(
-        self,
-        function: PerSubject,
-        subjects: np.ndarray,
-        *arrays: Any,
-        known: dict[str, np.ndarray],
-        **how: Any,
-    ) -> None:
-        """Run `function(..., initial, *arrays)`, and add what is `known` already to its info."""
-
-        def consume(places: np.ndarray, result: Any) -> None:
-            values, info = result[0], _judged(result[1])
-            for name, earlier in known.items():
-                info[name] = info[name] + earlier[places] if name in info else earlier[places]
-            self.consume(subjects[places], values, info)
-
-        chains, draws, warmup, _ = self.schedule
-        p = len(self.study.model._layout.random)
-        initial = None if self.initial is None else self.initial[subjects]
-        how = {"schedule": self.schedule, "held": p * chains * (draws + warmup)} | how
-        self.study.each(function, consume, initial, *arrays, subjects=subjects, **how)
-
-    @property
-    def block_lanes(self) -> int:
-        return self.schedule.chains * min(self.schedule.draws + self.schedule.warmup, LONGEST_BLOCK)
+from jaxnlme._sampling.auto import run_auto
+from jaxnlme._sampling.job import Job, finished, independent_chains
+from jaxnlme_kernels._auto import Auto
+from jaxnlme_kernels._base import Sampler, Schedule
+from jaxnlme_kernels._imh import IMH
 
 
 def run_kernel(job: Job, subjects: np.ndarray) -> None:
-    for start in range(0, len(subjects), _SLAB):
-        slab = subjects[start : start + _SLAB]
+    for slab in np.array_split(subjects, -(-len(subjects) // SLAB)) if len(subjects) else ():
         if not job.study.model._layout.random:
             _run_nothing(job, slab)
+        elif isinstance(job.options, Auto):
+            run_auto(job, slab, job.options)
         elif isinstance(job.options, IMH):
             _run_imh(job, slab, job.options)
         else:
@@ -95,22 +52,6 @@ def _run_imh(job: Job, subjects: np.ndarray, options: IMH) -> None:
     job.draw(independent_chains, subjects, modes.laplace, known=known, lanes=job.block_lanes)
 
 
-def independent_chains(
-    model: Model,
-    subject: Subject,
-    key: Array,
-    initial: Array | None,
-    proposal: Proposal,
-    *,
-    schedule: Schedule,
-) -> tuple[Array, dict[str, Array]]:
-    target = conditional(model, subject)
-    start = starting_state(target.logdensity, proposal, target.reference.mean, initial)
-    chains, log_weights = run_imh(key, target.logdensities, proposal, start, schedule)
-    chains.info["weights"] = relative_weights(log_weights)
-    return finished(model, subject, chains)
-
-
 def _sampler_chains(
     model: Model,
     subject: Subject,
@@ -122,24 +63,3 @@ def _sampler_chains(
 ) -> tuple[Array, dict[str, Array]]:
     chains = sampler.run(key, conditional(model, subject), initial, schedule)
     return finished(model, subject, chains)
-
-
-def finished(model: Model, subject: Subject, chains: Chains) -> tuple[Array, dict[str, Array]]:
-    """Draws on the natural scale (p, chains, draws), and how well eta has mixed."""
-    names = model._layout.random_names
-    values = model._parameters(chains.positions, subject.baseline)
-    locations = model._locations(subject.baseline)
-    info = chains.info | {"eta": narrowed(chains.positions)}
-    info["location"] = jnp.stack([locations[name] for name in names])
-    # On an accelerator the device judges its chains, so that less comes back to the host.
-    return jnp.stack([values[name] for name in names]), info if on_cpu() else _judged(info)
-
-
-def _judged(info: dict[str, Any]) -> dict[str, Any]:
-    """With the draws of eta and the weights, if these are still there, reduced to diagnostics."""
-    info = dict(info)
-    if "eta" in info:
-        info |= mixing(info.pop("eta"))._asdict()
-    if "weights" in info:
-        info |= tail(info.pop("weights"))._asdict()
-    return info

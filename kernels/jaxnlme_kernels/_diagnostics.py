@@ -24,7 +24,7 @@ class Mixing(NamedTuple):
 
 
 def narrowed(positions: Any) -> Any:
-    """Draws (..., chains, draws) in float32, less one of them, which keeps digits for the spread."""
+    """Draws (..., chains, draws) in float32, less one of them to keep the spread's digits."""
     return (positions - positions[..., :1, :1]).astype(np.float32)
 
 
@@ -168,6 +168,4 @@ def faults(info: Mapping[str, Any], chains: int, draws: int) -> dict[str, Any]:
         found["divergent"] = info["divergences"] > 0
     if "unseen_modes" in info:
         found["modes"] = info["unseen_modes"]
-    if "failed_pilot" in info:
-        found["pilot"] = info["failed_pilot"]
     return found

@@ -171,9 +171,14 @@ def run_imh(
 
         none = jnp.int32(0)
         first = _Run(start, none, none, jnp.zeros(size, start.log_weight.dtype))
-        run, positions = lax.scan(thinned, first, jnp.arange(rounds, dtype=jnp.int32))
-        positions = positions.swapaxes(0, 1).reshape(-1, rounds * size)
-        return run, positions[:, warmup : warmup + draws]
+        skipped, lead = divmod(warmup, size)
+        if skipped:  # rounds that are all warm-up store nothing
+            first = lax.fori_loop(
+                jnp.int32(0), jnp.int32(skipped), lambda number, run: thinned(run, number)[0], first
+            )
+        run, positions = lax.scan(thinned, first, jnp.arange(skipped, rounds, dtype=jnp.int32))
+        positions = positions.swapaxes(0, 1).reshape(len(start.position), -1)
+        return run, positions[:, lead : lead + draws]
 
     run, positions = jax.vmap(chain, out_axes=(0, 1))(jnp.arange(chains, dtype=jnp.int32))
     dtype = positions.dtype

@@ -1,0 +1,126 @@
+"""Every subject's modes: the one above eta = 0, and others from starts spread over the prior."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import jax
+import numpy as np
+import optax
+from jax import Array
+
+from jaxnlme._density import conditional
+from jaxnlme._model import Model
+from jaxnlme._records import Subject
+from jaxnlme._study import Study
+from jaxnlme._trees import put, take
+from jaxnlme_kernels._gaussian import Gaussian
+from jaxnlme_kernels._mixture import capacity
+from jaxnlme_kernels._mode import Mode, find_mode, gaussian_at
+from jaxnlme_kernels._starts import Distinct, distinct, is_near, spread
+
+_LBFGS = optax.lbfgs()
+ROUGH = 0.02  # in SDs: near enough for a proposal that will be tried before it is used
+
+
+def find_modes(
+    study: Study,
+    *,
+    subjects: np.ndarray | None = None,
+    start: np.ndarray | None = None,
+    curvature: str = "expected",
+    optimizer: optax.GradientTransformation | None = None,
+    tolerance: float = 1e-7,
+    finish: bool = True,
+) -> Mode:
+    """Each subject's `Mode`, as NumPy arrays. `finish` hands those left over to L-BFGS."""
+    subjects = np.arange(len(study)) if subjects is None else subjects
+    if start is None:
+        start = np.zeros((len(subjects), len(study.model._layout.random)))
+    # A chunk waits for its slowest subject, so the slow ones are gathered for a longer search.
+    rounds: list[tuple[Any, int]] = [(optimizer, 5000)] if optimizer else [(None, 9), (None, 200)]
+    rounds += [(_LBFGS, 100)] * (finish and optimizer is None)
+    modes = _climb(study, subjects, start, *rounds[0], tolerance)
+    for each in rounds[1:]:
+        if len(left := np.flatnonzero(~modes.converged)):
+            further = _climb(study, subjects[left], modes.laplace.mean[left], *each, tolerance)
+            put(modes, left, further._replace(steps=further.steps + modes.steps[left]))
+    if curvature == "observed":
+        laplace, repaired = study.map(_observed, modes.laplace.mean, subjects=subjects, lanes=16)
+        modes = modes._replace(laplace=laplace, repaired=repaired)
+    return modes
+
+
+def find_all_modes(
+    study: Study, subjects: np.ndarray, first: Mode, starts: int
+) -> tuple[Distinct, np.ndarray]:
+    """The distinct modes, given the `first` of each subject; and the gradients that it took."""
+    p = first.laplace.mean.shape[1]
+    room = capacity(p)
+    ends, steps = _search_from(study, subjects, first, spread(p, starts))
+    found = Distinct(
+        Gaussian(*(np.repeat(part[:, None], room, axis=1) for part in first.laplace)),
+        np.tile(np.eye(1, room, dtype=study.dtype), (len(subjects), 1)),
+        *np.ones((2, len(subjects)), np.int32),
+        np.zeros(len(subjects), bool),
+    )
+    with np.errstate(all="ignore"):
+        several = np.flatnonzero(np.isfinite(ends.logdensity[:, 1:]).any(axis=1))
+        put(found, several, distinct(take(ends, several), room))
+        # Where a few starts found this many modes, more starts are likely to find more.
+        if len(many := np.flatnonzero(found.found > 2)):
+            points = spread(p, 8 * starts, skip=starts)
+            more, extra = _search_from(study, subjects[many], take(first, many), points)
+            more = jax.tree.map(lambda a, b: np.concatenate([a[many], b], axis=1), ends, more)
+            put(found, many, distinct(more, room))
+            steps[many] += extra
+    return found, steps
+
+
+def _search_from(
+    study: Study, subjects: np.ndarray, first: Mode, starts: np.ndarray
+) -> tuple[Mode, np.ndarray]:
+    """The ends (subjects, 1 + starts), with `first` in front, and each subject's steps in all.
+
+    A search is dropped, with a log-density of -inf, once it is in the bulk of the first mode.
+    """
+    count = len(starts)
+    ends = jax.tree.map(lambda array: np.repeat(array[:, None], 1 + count, axis=1), first)
+    ends.laplace.mean[:, 1:] = starts @ study.prior.factor.T
+    steps = np.zeros(len(subjects))
+    running = np.tile(np.arange(1 + count) > 0, (len(subjects), 1))
+    for length in (4, 4, 8, 40):
+        subject, search = place = np.nonzero(running)
+        if not len(subject):
+            break
+        new = _climb(study, subjects[subject], ends.laplace.mean[place], None, length, ROUGH)
+        put(ends, (subject, search), new)
+        steps += np.bincount(subject, new.steps, len(subjects))
+        joined = is_near(first.laplace, ends.laplace.mean) & running
+        ends.logdensity[joined & (ends.logdensity < first.logdensity[:, None] + 0.1)] = -np.inf
+        running &= ~ends.converged & np.isfinite(ends.logdensity)
+    return ends, steps
+
+
+def _climb(
+    study: Study, subjects: np.ndarray, start: np.ndarray, optimizer: Any, steps: int, near: float
+) -> Mode:
+    return study.map(
+        _search,
+        start,
+        subjects=subjects,
+        lanes=start.shape[1] + 1,
+        repeats=4,
+        optimizer=optimizer,
+        max_steps=np.int32(steps),
+        tolerance=np.float64(near),
+    )
+
+
+def _search(model: Model, subject: Subject, key: Array, start: Array, **how: Any) -> Mode:
+    return find_mode(conditional(model, subject), start, **how)
+
+
+def _observed(model: Model, subject: Subject, key: Array, eta: Array) -> tuple[Gaussian, Array]:
+    target = conditional(model, subject, "observed")
+    return gaussian_at(eta, target.quadratic(eta).curvature, target.reference)

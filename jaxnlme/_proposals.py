@@ -1,0 +1,157 @@
+"""A proposal for each subject that has been tried on pilot draws, and refitted if it fell short."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxnlme._density import conditional
+from jaxnlme._model import Model
+from jaxnlme._modes import ROUGH, find_all_modes, find_modes
+from jaxnlme._records import Subject
+from jaxnlme._study import Study
+from jaxnlme._trees import put, take
+from jaxnlme_kernels._gaussian import Gaussian
+from jaxnlme_kernels._imh import candidates
+from jaxnlme_kernels._mixture import Mixture
+from jaxnlme_kernels._refit import refit, slowness
+from jaxnlme_kernels._starts import STARTS, Distinct, proposal_weights
+
+SLAB = 1 << 14  # subjects whose proposals are held at once: enough to fill chunks with hard ones
+_PILOT = 512  # draws in a block
+_BLOCKS = 4  # in each round after the first
+_ROUNDS = 10
+# The slowness at which a proposal is taken as it is. A short pilot must clear a higher bar.
+_AT_FIRST_SIGHT, _GOOD = 2.0, 3.0
+_REFITTED_AT_ONCE = 512
+# Below this many subjects, compiling for single components as well costs more than it saves.
+_WORTH_SPECIALISING = 2000
+_STAGE = 100
+
+
+class Proposals(NamedTuple):
+    """NumPy arrays with a row for each subject."""
+
+    mixture: Mixture
+    slowness: np.ndarray  # transitions for one effective draw, as the pilot foretells
+    refitted: np.ndarray
+    modes: Distinct
+    converged: np.ndarray  # of the search from eta = 0
+    evaluations: np.ndarray
+    gradients: np.ndarray
+
+
+def robust_proposals(study: Study, subjects: np.ndarray, starts: int = STARTS) -> Proposals:
+    """Search, try and refit, for at most about `SLAB` subjects. The model needs a random effect.
+
+    What a subject gets depends on its own data, its ID and the seed, and on nothing else.
+    """
+    count = len(subjects)
+    first = find_modes(study, subjects=subjects, tolerance=ROUGH, finish=False)
+    modes, steps = find_all_modes(study, subjects, first, starts)
+    mixture = Mixture(
+        proposal_weights(modes.shares),
+        jax.tree.map(np.copy, modes.laplace),
+        Gaussian(*(np.repeat(part[None], count, axis=0) for part in study.prior)),
+    )
+    found = Proposals(
+        mixture,
+        np.empty(count),
+        np.zeros(count, bool),
+        modes,
+        first.converged,
+        np.full(count, float(_PILOT)),
+        first.steps + steps,
+    )
+    for places, laws in by_size(study, mixture):
+
+        def judge(part: np.ndarray, pilot: Any, places: np.ndarray = places) -> None:
+            found.slowness[places[part]] = slowness(*pilot)
+
+        blocks = np.zeros(len(places), np.int32)
+        study.each(_pilot, judge, laws, blocks, subjects=subjects[places], **_PILOTING)
+
+    doubtful = np.flatnonzero((found.slowness > _AT_FIRST_SIGHT) | (modes.count > 1))
+    for at in range(0, len(doubtful), _REFITTED_AT_ONCE):
+        _improve(study, subjects, found, doubtful[at : at + _REFITTED_AT_ONCE])
+    return found
+
+
+_PILOTING: dict[str, Any] = {"stage": _STAGE, "lanes": _PILOT, "most": 64}
+
+
+def by_size(study: Study, mixture: Mixture) -> Iterator[tuple[np.ndarray, Mixture]]:
+    """Places and their mixtures: those with one component apart, if a cheaper program pays.
+
+    Unused components change no draw, so neither does this split.
+    """
+    large = len(study) * study.cost >= _WORTH_SPECIALISING
+    single = (mixture.weights[:, 0] == 1) & large
+    if len(places := np.flatnonzero(single)):
+        weights, components, reference = mixture
+        first = take((weights, components), (places, slice(1)))
+        yield places, Mixture(*first, take(reference, places))
+    if len(places := np.flatnonzero(~single)):
+        yield places, take(mixture, places)
+
+
+def _improve(study: Study, subjects: np.ndarray, found: Proposals, places: np.ndarray) -> None:
+    """Rounds of a longer pilot and a refit, each for the subjects that still fall short."""
+    trial = take(found.mixture, places)
+    found.slowness[places] = np.inf
+    idle = np.zeros(len(places), int)
+    for round_ in range(_ROUNDS):
+        points, log_weights = _long_pilot(study, subjects[places], trial, round_)
+        found.evaluations[places] += _BLOCKS * _PILOT
+        slow = slowness(points, log_weights)
+        idle = np.where(slow < 0.8 * found.slowness[places], 0, idle + 1)
+        # A pilot flatters a proposal whose gaps it has missed, so a later fit has the benefit of
+        # the doubt: it has seen the gaps that were found.
+        better = slow < 2 * found.slowness[places]
+        put(found.mixture, places[better], take(trial, better))
+        found.slowness[places[better]] = slow[better]
+        found.refitted[places[better]] = round_ > 0
+
+        going = (slow > (_GOOD if round_ else _AT_FIRST_SIGHT)) & (idle < 4)
+        if not going.any() or round_ == _ROUNDS - 1:
+            return
+        places, idle = places[going], idle[going]
+        trial = study.map(
+            _refit,
+            *take((trial, points, log_weights), going),
+            subjects=subjects[places],
+            bare=True,
+            lanes=_BLOCKS * _PILOT,
+            most=4,
+        )
+
+
+def _long_pilot(
+    study: Study, subjects: np.ndarray, mixture: Mixture, round_: int
+) -> tuple[np.ndarray, np.ndarray]:
+    count, p = mixture.reference.mean.shape
+    points = np.empty((count, p, _BLOCKS, _PILOT), study.dtype)
+    log_weights = np.empty((count, _BLOCKS, _PILOT), study.dtype)
+    for places, laws in by_size(study, mixture):
+        place, block = np.divmod(np.arange(len(places) * _BLOCKS), _BLOCKS)
+        number = 1 + round_ * _BLOCKS + block
+        points[places[place], :, block], log_weights[places[place], block] = study.map(
+            _pilot, take(laws, place), number, subjects=subjects[places[place]], **_PILOTING
+        )
+    return points.reshape(count, p, -1), log_weights.reshape(count, -1)
+
+
+def _pilot(
+    model: Model, subject: Subject, key: Array, proposal: Mixture, number: Array
+) -> tuple[Array, Array]:
+    logdensities = conditional(model, subject).logdensities
+    block = candidates(jax.random.fold_in(key, number), logdensities, proposal, _PILOT)
+    return block.points, block.log_weights
+
+
+def _refit(model: None, subject: None, key: Array, *pilot: Any) -> Mixture:
+    return refit(*pilot)

@@ -1,0 +1,92 @@
+"""Judging a proposal on weighted pilot draws, and fitting it to them (population Monte Carlo)."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxnlme_kernels._base import choose
+from jaxnlme_kernels._diagnostics import relative_weights
+from jaxnlme_kernels._gaussian import Gaussian
+from jaxnlme_kernels._linalg import cholesky, matmul
+from jaxnlme_kernels._mixture import Mixture, log_total
+
+_EM_STEPS = 3
+_EVEN_SHARE = 0.12  # of the weight is spread evenly, which favours the components in the tails
+
+
+def slowness(points: Any, log_weights: Any) -> Any:
+    """How many transitions an independent chain would take for one effective draw.
+
+    It is the worst over the coordinates and their squares, from twice the variance that importance
+    sampling has. Takes NumPy or JAX arrays (..., p, count) and (..., count).
+    """
+    xp, count = points.__array_namespace__(), points.shape[-1]
+    with np.errstate(all="ignore"):
+        weights = relative_weights(log_weights)[..., None, :]
+        weights = weights / weights.sum(axis=-1, keepdims=True)
+        squared = weights * weights
+        worst = squared.sum(axis=-1)
+        series = (points - points[..., :1]).astype(np.float32)
+        for _ in range(2):
+            series = series - xp.vecdot(series, weights)[..., None]
+            series = series * series
+            worst = xp.maximum(worst, xp.vecdot(series, squared) / xp.vecdot(series, weights))
+        return xp.nan_to_num(2 * count * worst.max(axis=-1) - 1, nan=2.0 * count)
+
+
+def refit(mixture: Mixture, points: Array, log_weights: Array) -> Mixture:
+    """A mixture nearer to the target, from draws (p, count) of this one and their log-weights."""
+    p, count = points.shape
+    room = len(mixture.weights)
+    weights = _tempered(log_weights)
+
+    # Idle components move to where the proposal falls short: the heaviest draw in each of `room`
+    # parts of the pilot. Each takes the shape of the component that is nearest to that draw.
+    part = count // room
+    seed = weights[: room * part].reshape(room, part).argmax(axis=1) + part * jnp.arange(room)
+    parent = mixture.log_parts(points[:, seed])[0].argmax(axis=0)
+    seeds = Gaussian(points[:, seed].T, mixture.components.factor[parent])
+    idle = mixture.weights < _EVEN_SHARE / room + 0.002
+    seeded = mixture._replace(
+        weights=jnp.where(idle, 0.5 / room, mixture.weights),
+        components=jax.vmap(choose)(idle, seeds, mixture.components),
+    )
+
+    def component(share: Array, old: Gaussian) -> tuple[Array, Gaussian]:
+        mass = share.sum() + 1e-20
+        share = share / mass
+        effective = 1 / ((share**2).sum() + 1e-20) * (mass > 1e-10)
+        # Measured in the old component's own SDs, float32 is enough however thin it is.
+        white = old.whiten(points).astype(jnp.float32)
+        shift = matmul(white, share) * effective / (effective + 1)
+        centred = white - shift[:, None]
+        scatter = matmul(centred * share, centred.T)
+        # The old shape counts as a few draws, so that a component with few cannot collapse.
+        trust = effective / (effective + 2 * p + 2)
+        factor = cholesky(trust * scatter + (1 - trust) * jnp.eye(p, dtype=jnp.float32))
+        return mass, Gaussian(old.colour(shift), matmul(old.factor, factor))
+
+    def step(_: Array, current: Mixture) -> Mixture:
+        students, defensive = current.log_parts(points)
+        shares = weights * jnp.exp(students - log_total(students, defensive))
+        mass, components = jax.vmap(component)(shares, current.components)
+        return current._replace(
+            weights=(mass / mass.sum()).astype(points.dtype), components=components
+        )
+
+    fitted = lax.fori_loop(0, _EM_STEPS, step, seeded)
+    fitted = fitted._replace(weights=(1 - _EVEN_SHARE) * fitted.weights + _EVEN_SHARE / room)
+    usable = jnp.isfinite(fitted.weights.sum() + fitted.components.factor.sum())
+    return choose(usable, fitted, mixture)
+
+
+def _tempered(log_weights: Array) -> Array:
+    """Normalised weights, flattened just enough that a few draws do not decide the fit."""
+    powers = np.array([1, 0.7, 0.5, 0.35, 0.2, 0.1, 0.03, 0.003], np.float32)
+    weights = jnp.exp(powers[:, None] * (log_weights - log_weights.max()).astype(jnp.float32))
+    weights = weights / weights.sum(axis=1, keepdims=True)
+    enough = 1 / (weights**2).sum(axis=1) > 0.03 * len(log_weights)
+    return weights[enough.at[-1].set(True).argmax()]

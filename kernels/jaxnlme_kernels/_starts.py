@@ -1,0 +1,90 @@
+"""Looking for several modes: where to start, and which of the results are distinct.
+
+The functions of `Mode`s take NumPy or JAX arrays, with any leading axes.
+"""
+
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import ndtri
+
+from jaxnlme_kernels._gaussian import Gaussian
+from jaxnlme_kernels._mode import Mode
+
+STARTS = 16
+_NEGLIGIBLE = 1e-5  # of the mass: Laplace's estimate of a share can be out by a large factor
+_MATERIAL = 0.005
+
+
+@cache
+def spread(p: int, count: int, skip: int = 0) -> np.ndarray:
+    """Starts (count, p) in units of the reference's SDs: evenly spread, in opposite pairs.
+
+    They reach beyond the reference's bulk, where a mode may still hold most of the mass.
+    """
+    # Multiples of the powers of this root fill the unit cube evenly, at any length.
+    root = 2.0
+    for _ in range(50):
+        root = (1 + root) ** (1 / (p + 1))
+    number = 1 + np.arange(skip // 2, skip // 2 + (count + 1) // 2)[:, None]
+    points = 1.6 * ndtri(0.02 + 0.96 * ((0.5 + number / root ** np.arange(1, p + 1)) % 1))
+    return np.stack([points, -points], axis=1).reshape(-1, p)[:count]
+
+
+def is_near(law: Gaussian, points: Any) -> Any:
+    """Which points (..., count, p) lie within the bulk of a Gaussian."""
+    xp, p = points.__array_namespace__(), points.shape[-1]
+    white = (points - law.mean[..., None, :]) @ xp.linalg.inv(law.factor).swapaxes(-1, -2)
+    return xp.einsum("...i,...i", white, white) < 4 + 2 * p
+
+
+class Distinct(NamedTuple):
+    """The distinct ends of an item's searches, highest first. An empty place has no share."""
+
+    laplace: Gaussian  # (..., room, p) and (..., room, p, p)
+    shares: Any  # (..., room), of the mass, by Laplace's approximation
+    count: Any  # the modes that hold a material share
+    found: Any  # all distinct modes, however low
+    left_out: Any  # whether modes that found no room hold a material share
+
+
+def distinct(ends: Mode, room: int) -> Distinct:
+    """From the ends of several searches, (..., searches)."""
+    xp = ends.logdensity.__array_namespace__()
+    mean, factor = ends.laplace
+    log_volume = xp.log(xp.diagonal(factor, axis1=-2, axis2=-1)).sum(axis=-1)
+    log_mass = xp.nan_to_num(ends.logdensity + log_volume, nan=-np.inf, neginf=-np.inf)
+    mass = xp.nan_to_num(xp.exp(log_mass - log_mass.max(axis=-1, keepdims=True)))
+    order = xp.arange(mass.shape[-1])
+
+    def pick(array: Any, index: Any) -> Any:
+        index = index.reshape(index.shape + (1,) * (array.ndim - index.ndim))
+        return xp.take_along_axis(array, index, axis=mass.ndim - 1)
+
+    left, places, masses = xp.isfinite(log_mass), [], []
+    for _ in range(room):
+        best = xp.argmax(xp.where(left, ends.logdensity, -np.inf), axis=-1, keepdims=True)
+        places.append(best)
+        masses.append(xp.where(pick(left, best), xp.maximum(pick(mass, best), 1e-30), 0))
+        law = Gaussian(pick(mean, best)[..., 0, :], pick(factor, best)[..., 0, :, :])
+        left = left & ~is_near(law, mean) & (order != best)
+    place, kept = xp.concatenate(places, axis=-1), xp.concatenate(masses, axis=-1)
+    # Where no search found a finite density, the first place stands for the reference.
+    kept = xp.where((xp.arange(room) == 0) & (kept == 0), 1, kept)
+    whole = kept.sum(axis=-1, keepdims=True)
+    shares = xp.where(kept > _NEGLIGIBLE * whole, kept / whole, 0)
+    is_mode = pick(ends.converged, place) | (xp.arange(room) == 0)
+    return Distinct(
+        Gaussian(pick(mean, place), pick(factor, place)),
+        shares / shares.sum(axis=-1, keepdims=True),
+        xp.maximum((is_mode & (shares > _MATERIAL)).sum(axis=-1), 1),
+        (is_mode & (kept > 0)).sum(axis=-1),
+        (left & ends.converged & (mass > _MATERIAL * whole)).any(axis=-1),
+    )
+
+
+def proposal_weights(shares: Any) -> Any:
+    """A mixture's first weights. Each mode gets enough for a pilot to correct its share."""
+    used = (shares > 0).astype(shares.dtype)
+    return 0.7 * shares + 0.3 * used / used.sum(axis=-1, keepdims=True)
