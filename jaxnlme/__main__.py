@@ -1,0 +1,5 @@
+import sys
+
+from jaxnlme._cli import main
+
+sys.exit(main())
