@@ -37,23 +37,29 @@ class Design:
 
     Args:
         needs_dv: False for prediction and simulation, which also take a table without DV.
+        selections: Each endpoint's records, in place of those that its observation model makes.
     """
 
-    def __init__(self, model: Model, rows: Rows, *, needs_dv: bool = True) -> None:
+    def __init__(
+        self,
+        model: Model,
+        rows: Rows,
+        *,
+        needs_dv: bool = True,
+        selections: list[Selection] | None = None,
+    ) -> None:
         if needs_dv and "dv" not in rows.table:
             raise DataError(
                 f"{rows.source} has no column of observations (DV) among "
                 f"{listing(rows.names(), 40)}. Name it with columns={{'dv': ...}}."
             )
         self.rows = rows
-        dv = rows.table["dv"].to_numpy() if "dv" in rows.table else np.full(len(rows.table), np.nan)
-        self.selections = [
-            observation._select(rows, row, dv[row])
-            for observation, row in zip(
-                model._observations, _rows_by_endpoint(model._layout, rows), strict=True
-            )
-        ]
+        by_endpoint = _rows_by_endpoint(model._layout, rows)
         columns = find_columns(model._layout, rows)
+        self.selections = selections or [
+            observation._select(rows, row, columns, needs_dv)
+            for observation, row in zip(model._observations, by_endpoint, strict=True)
+        ]
         prepared = model._structure.prepare(rows, self.selections, columns, model._layout)
         for key, values in prepared.columns.items():
             columns[key] = Column(columns[key].source, values)
@@ -82,6 +88,8 @@ class Design:
         for key, column in self.varying.items():
             if column.source == "time" and selection.times is not None:
                 points[key] = selection.times
+            elif selection.column_row is not None:
+                points[key] = column.values[selection.column_row]
             else:
                 inputs[key] = column.values[selection.row]
         if selection.times is not None:

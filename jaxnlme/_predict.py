@@ -7,6 +7,7 @@ from jax import Array
 from jaxnlme._data import DataLike
 from jaxnlme._density import predictions, record_log_densities
 from jaxnlme._design import Design
+from jaxnlme._endpoints import check_integrals, refuse_impossible
 from jaxnlme._errors import DataError, ModelError, listing
 from jaxnlme._model import Model
 from jaxnlme._records import Subject
@@ -26,9 +27,7 @@ def predict(model: Model, data: DataLike, *, eta: pd.DataFrame | None = None) ->
     study = Study(model, data, needs_dv=False)
     values = study.by_record(_predictions, etas_by_subject(study, eta))
     columns = []
-    for selection, value in zip(study.design.selections, values, strict=True):
-        if selection.times is not None:
-            value = value[:, -1]
+    for value in values:
         width = int(np.prod(value.shape[1:]))
         names = ["prediction"] if value.ndim == 1 else [f"prediction_{i}" for i in range(width)]
         columns.append(dict(zip(names, value.reshape(len(value), width).T, strict=True)))
@@ -69,7 +68,9 @@ def etas_by_subject(study: Study, eta: pd.DataFrame | None, name: str = "eta") -
 def check_start(study: Study) -> None:
     """Refuse a model whose density is not finite at the typical values, and say where."""
     if study.map(_is_finite).all():
+        check_integrals(study)
         return
+    refuse_impossible(study)
     zeros = etas_by_subject(study, None)
     rows = study.design.rows
     for selection, observation, prediction, density in zip(

@@ -55,12 +55,14 @@ class Selection:
         extras: Arrays (records, ...) that come back as ``Record.extras``.
         times: (records, points) where a record needs the prediction at several times up to its
             row's, as an integral does. Its prediction then has that leading axis.
+        column_row: Like `times`: the row that gives each point its columns.
     """
 
     row: np.ndarray
     dv: np.ndarray
     extras: dict[str, np.ndarray] = field(default_factory=dict)
     times: np.ndarray | None = None
+    column_row: np.ndarray | None = None
 
 
 @dataclass(frozen=True)
