@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxnlme_kernels._base import Kernel
-from jaxnlme_kernels._linalg import dot
+from jaxnlme_kernels._linalg import diagonal, dot
 from jaxnlme_kernels._local import check_between, one_step
 from jaxnlme_kernels._mala import MALA, Drift, check_scalars, langevin
 from jaxnlme_kernels._target import Target
@@ -44,7 +44,7 @@ class AMALA(MALA):
                 check_between(name, getattr(self, name))
 
     def _drift(self, target: Target) -> tuple[Drift, Array]:
-        scale = jnp.exp(jnp.log(jnp.diagonal(target.reference.factor)).mean()) / 5
+        scale = jnp.exp(jnp.log(diagonal(target.reference.factor)).mean()) / 5
         max_norm = self.max_norm or scale
         epsilon = self.epsilon or max_norm**2
         return _anisotropic(max_norm, epsilon), scale**2 / (epsilon + max_norm**2)

@@ -23,7 +23,7 @@ from jaxnlme_kernels._local import (
     Tuner,
     check_between,
     check_whole,
-    needs_forward_mode,
+    prefers_forward_mode,
     probability,
     randomness,
 )
@@ -72,7 +72,7 @@ class _Hamiltonian(LocalSampler):
         from numpyro.infer.hmc_util import IntegratorState, velocity_verlet
 
         like = target.reference.mean
-        forward = needs_forward_mode(target.logdensity, like)
+        forward = prefers_forward_mode(target)
         evaluate = with_gradient(target.logdensity, forward)
 
         def noise(key: Array, count: int) -> tuple[Array, Array]:
@@ -89,7 +89,8 @@ class _Hamiltonian(LocalSampler):
             momentum, chance = noise
             slope = -times(tuning.factor.T, state.gradient)
             start = IntegratorState(jnp.zeros_like(like), momentum, -state.logdensity, slope)
-            leapfrog = velocity_verlet(potential, _kinetic, forward)[1]
+            # Jitted, so that batching the loops around it does not go through the model again.
+            leapfrog = jax.jit(velocity_verlet(potential, _kinetic, forward)[1])
             step = tuning.adaptation.step_size
             (offset, energy, slope), info = self._trajectory(leapfrog, start, step, chance)
             position = state.position + times(tuning.factor, offset)

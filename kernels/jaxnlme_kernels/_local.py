@@ -9,16 +9,17 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from jaxnlme_kernels._base import Chains, Kernel, Sampler, Schedule, choose
 from jaxnlme_kernels._gaussian import Gaussian
+from jaxnlme_kernels._noise import noise as noise_rows
 from jaxnlme_kernels._target import Target
 
-_BLOCK = 25  # transitions whose noise is drawn at once
+_BLOCK = 20  # transitions whose noise is drawn at once
 _STARTS = 20
+_FEW = 4
 
 LogDensity = Callable[[Array], Array]
 
@@ -133,14 +134,9 @@ def _start(key: Array, init: Callable[..., Any], reference: Gaussian, initial: A
 def randomness(
     key: Array, count: int, normals: int, uniforms: int, dtype: Any
 ) -> tuple[Array, Array]:
-    """Standard normal (count, normals) and uniform (count, uniforms) noise.
-
-    Both come from one call of the generator, since each call is slow to compile.
-    """
-    least = np.nextafter(np.float32(-1), np.float32(0))
-    noise = jax.random.uniform(key, (normals + uniforms, count), jnp.float32, least, 1)
-    normal = math.sqrt(2) * lax.erf_inv(noise[:normals])
-    return normal.T.astype(dtype), ((noise[normals:] + 1) / 2).T.astype(dtype)
+    """Standard normal (count, normals) and uniform (count, uniforms) noise, to scan over."""
+    normal, uniform = noise_rows(key, normals, uniforms, count)
+    return normal.T.astype(dtype), uniform.T.astype(dtype)
 
 
 def probability(log_ratio: Array) -> Array:
@@ -202,6 +198,12 @@ def needs_forward_mode(logdensity: LogDensity, position: Array) -> bool:
             return True
         raise
     return False
+
+
+def prefers_forward_mode(target: Target) -> bool:
+    """With a few coordinates it runs and compiles faster, and every target allows it."""
+    position = target.reference.mean
+    return len(position) <= _FEW or needs_forward_mode(target.logdensity, position)
 
 
 def check_between(name: str, value: Any, low: float = 0, high: float = math.inf) -> None:

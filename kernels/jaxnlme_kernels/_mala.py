@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxnlme_kernels._base import Kernel, accepts, choose, screened
-from jaxnlme_kernels._linalg import dot
+from jaxnlme_kernels._linalg import diagonal, dot
 from jaxnlme_kernels._local import (
     LocalSampler,
     LogDensity,
@@ -20,6 +20,7 @@ from jaxnlme_kernels._local import (
     gain,
     needs_forward_mode,
     one_step,
+    prefers_forward_mode,
     probability,
     randomness,
 )
@@ -83,7 +84,7 @@ class MALA(LocalSampler):
 
     def _drift(self, target: Target) -> tuple[Drift, Array]:
         """The proposal, and the step from which tuning starts."""
-        return _ISOTROPIC, jnp.diagonal(target.reference.factor).min() ** 2 / 10
+        return _ISOTROPIC, diagonal(target.reference.factor).min() ** 2 / 10
 
     def _parts(self, target: Target, warmup: int) -> tuple[Stepper, Tuner]:
         def update(number: Array, step: Array, state: Any, info: LangevinInfo) -> Array:
@@ -91,7 +92,9 @@ class MALA(LocalSampler):
             return adapted(step, info.acceptance_rate, self.target_acceptance, rate)
 
         drift, first = self._drift(target)
-        stepper = langevin(target.logdensity, target.reference.mean, drift)
+        stepper = langevin(
+            target.logdensity, target.reference.mean, drift, prefers_forward_mode(target)
+        )
         if self.step is None:
             return stepper, Tuner(first, update)
         return stepper, Tuner(jnp.full_like(first, self.step), lambda _, step, *rest: step)
@@ -120,9 +123,13 @@ def check_scalars(**options: Any) -> None:
             check_between(name, float(value))
 
 
-def langevin(logdensity: LogDensity, like: Array, drift: Drift) -> Stepper:
+def langevin(
+    logdensity: LogDensity, like: Array, drift: Drift, forward: bool | None = None
+) -> Stepper:
     """Metropolis-Hastings with a proposal that follows the gradient. Its tuning is the step."""
-    evaluate = with_gradient(logdensity, needs_forward_mode(logdensity, like))
+    if forward is None:
+        forward = needs_forward_mode(logdensity, like)
+    evaluate = with_gradient(logdensity, forward)
 
     def noise(key: Array, count: int) -> tuple[Array, Array]:
         normal, uniform = randomness(key, count, len(like), 1, like.dtype)
@@ -153,6 +160,7 @@ def with_gradient(
     Where the density is 0 or invalid the gradient is set to 0, so that a chain can walk out.
     """
 
+    @jax.jit  # so that the start and the transition trace the model once
     def evaluate(position: Array) -> tuple[GradientState, Array]:
         if forward:
             gradient, value = jax.jacfwd(lambda x: (logdensity(x),) * 2, has_aux=True)(position)
