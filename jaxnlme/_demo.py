@@ -18,7 +18,7 @@ from jaxnlme._simulate import simulate
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_TIMES = (0.5, 1, 2, 3, 4, 6, 8, 12, 24, 36, 48)
+_TIMES = (0.5, 1, 2, 3, 6, 9, 12, 24, 36, 48, 72)
 _DOSE = 100.0
 
 

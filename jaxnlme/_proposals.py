@@ -16,9 +16,8 @@ from jaxnlme._records import Subject
 from jaxnlme._study import Study
 from jaxnlme._trees import put, take
 from jaxnlme_kernels._gaussian import Gaussian
-from jaxnlme_kernels._imh import candidates
 from jaxnlme_kernels._mixture import Mixture
-from jaxnlme_kernels._refit import refit, slowness
+from jaxnlme_kernels._refit import Pilot, pilot, refit, slowness
 from jaxnlme_kernels._starts import STARTS, Distinct, proposal_weights
 
 SLAB = 1 << 14  # subjects whose proposals are held at once: enough to fill chunks with hard ones
@@ -69,8 +68,8 @@ def robust_proposals(study: Study, subjects: np.ndarray, starts: int = STARTS) -
     )
     for places, laws in by_size(study, mixture):
 
-        def judge(part: np.ndarray, pilot: Any, places: np.ndarray = places) -> None:
-            found.slowness[places[part]] = slowness(*pilot)
+        def judge(part: np.ndarray, draws: Pilot, places: np.ndarray = places) -> None:
+            found.slowness[places[part]] = slowness(draws)
 
         blocks = np.zeros(len(places), np.int32)
         study.each(_pilot, judge, laws, blocks, subjects=subjects[places], **_PILOTING)
@@ -105,9 +104,9 @@ def _improve(study: Study, subjects: np.ndarray, found: Proposals, places: np.nd
     found.slowness[places] = np.inf
     idle = np.zeros(len(places), int)
     for round_ in range(_ROUNDS):
-        points, log_weights = _long_pilot(study, subjects[places], trial, round_)
+        draws = _long_pilot(study, subjects[places], trial, round_)
         found.evaluations[places] += _BLOCKS * _PILOT
-        slow = slowness(points, log_weights)
+        slow = slowness(draws)
         idle = np.where(slow < 0.8 * found.slowness[places], 0, idle + 1)
         # A pilot flatters a proposal whose gaps it has missed, so a later fit has the benefit of
         # the doubt: it has seen the gaps that were found.
@@ -122,7 +121,7 @@ def _improve(study: Study, subjects: np.ndarray, found: Proposals, places: np.nd
         places, idle = places[going], idle[going]
         trial = study.map(
             _refit,
-            *take((trial, points, log_weights), going),
+            *take((trial, draws), going),
             subjects=subjects[places],
             bare=True,
             lanes=_BLOCKS * _PILOT,
@@ -130,28 +129,24 @@ def _improve(study: Study, subjects: np.ndarray, found: Proposals, places: np.nd
         )
 
 
-def _long_pilot(
-    study: Study, subjects: np.ndarray, mixture: Mixture, round_: int
-) -> tuple[np.ndarray, np.ndarray]:
+def _long_pilot(study: Study, subjects: np.ndarray, mixture: Mixture, round_: int) -> Pilot:
+    """Several blocks, each run as an item of its own by the program of the first pilot."""
     count, p = mixture.reference.mean.shape
     points = np.empty((count, p, _BLOCKS, _PILOT), study.dtype)
-    log_weights = np.empty((count, _BLOCKS, _PILOT), study.dtype)
+    logs = np.empty((2, count, _BLOCKS, _PILOT), study.dtype)
+    by_block = Pilot(points.swapaxes(1, 2), *logs)
     for places, laws in by_size(study, mixture):
         place, block = np.divmod(np.arange(len(places) * _BLOCKS), _BLOCKS)
-        number = 1 + round_ * _BLOCKS + block
-        points[places[place], :, block], log_weights[places[place], block] = study.map(
-            _pilot, take(laws, place), number, subjects=subjects[places[place]], **_PILOTING
-        )
-    return points.reshape(count, p, -1), log_weights.reshape(count, -1)
+        number, chosen = 1 + round_ * _BLOCKS + block, places[place]
+        drawn = study.map(_pilot, take(laws, place), number, subjects=subjects[chosen], **_PILOTING)
+        put(by_block, (chosen, block), drawn)
+    return Pilot(points.reshape(count, p, -1), *logs.reshape(2, count, -1))
 
 
-def _pilot(
-    model: Model, subject: Subject, key: Array, proposal: Mixture, number: Array
-) -> tuple[Array, Array]:
+def _pilot(model: Model, subject: Subject, key: Array, proposal: Mixture, number: Array) -> Pilot:
     logdensities = conditional(model, subject).logdensities
-    block = candidates(jax.random.fold_in(key, number), logdensities, proposal, _PILOT)
-    return block.points, block.log_weights
+    return pilot(jax.random.fold_in(key, number), logdensities, proposal, _PILOT)
 
 
-def _refit(model: None, subject: None, key: Array, *pilot: Any) -> Mixture:
-    return refit(*pilot)
+def _refit(model: None, subject: None, key: Array, mixture: Mixture, draws: Pilot) -> Mixture:
+    return refit(mixture, draws)

@@ -41,10 +41,8 @@ def run_auto(job: Job, subjects: np.ndarray, options: Auto) -> None:
         "gradients": found.gradients,
     }
 
-    def draw(
-        function: Any, places: np.ndarray, slowness: np.ndarray, *laws: Any, **how: Any
-    ) -> None:
-        needed = np.clip(np.nan_to_num(slowness) / _AIM, 1, _MOST_TRANSITIONS)
+    def draw(function: Any, places: np.ndarray, slow: np.ndarray, *laws: Any, **how: Any) -> None:
+        needed = np.clip(np.nan_to_num(slow) / _AIM, 1, _MOST_TRANSITIONS)
         transitions = 2 ** np.ceil(np.log2(needed)).astype(int) * job.schedule.transitions
         for each in np.unique(transitions):
             alike = transitions == each
@@ -53,12 +51,14 @@ def run_auto(job: Job, subjects: np.ndarray, options: Auto) -> None:
             how["schedule"] = how["schedule"]._replace(transitions=np.int32(each))
             job.draw(function, subjects[places[alike]], *take(laws, alike), known=facts, **how)
 
+    # A refit stops at the first pilot that it passes, and so tends to stop on a lucky one.
+    slowness = found.slowness * np.where(found.refitted, 2, 1)
     independent = np.flatnonzero(~local)
     for places, mixture in by_size(job.study, take(found.mixture, independent)):
         places = independent[places]
         most = None if mixture.weights.shape[1] == 1 else 16
         how = {"schedule": job.schedule, "lanes": job.block_lanes, "most": most}
-        draw(independent_chains, places, found.slowness[places], mixture, **how)
+        draw(independent_chains, places, slowness[places], mixture, **how)
 
     if len(places := np.flatnonzero(local)):
         laws = take(found.mixture, places), found.modes.laplace.factor[places, 0]

@@ -13,13 +13,15 @@ import numpy as np
 
 _LAGS = 8
 _TAIL_GROUPS = 256
+# In SDs. Squares are capped there, or one short visit far out would be all that they measure.
+FARTHEST = 2.5
 
 
 class Mixing(NamedTuple):
     """Each is (..., p)."""
 
     ess: Any  # for the mean
-    ess_squares: Any  # for the variance, which feels the tails
+    ess_squares: Any  # for the squares, which feel the tails
     rhat: Any  # split R-hat: the larger of the values' and the squares'
 
 
@@ -35,8 +37,9 @@ def mixing(positions: Any) -> Mixing:
         return Mixing(*xp.full((3, *positions.shape[:-2]), np.nan, np.float32))
     with np.errstate(all="ignore"):
         values = _centred(positions)
-        ess, rhat = _judged(values)
-        ess_squares, rhat_squares = _judged(_centred(values * values))
+        ess, rhat, variance = _judged(values)
+        squares = xp.minimum(values * values, FARTHEST**2 * variance[..., None, None])
+        ess_squares, rhat_squares, _ = _judged(_centred(squares))
     return Mixing(ess, ess_squares, xp.maximum(rhat, rhat_squares))
 
 
@@ -57,8 +60,8 @@ def _covariance(series: Any, lag: int) -> Any:
     return xp.vecdot(series[..., lag:], series[..., : max(length - lag, 0)]).mean(axis=-1) / length
 
 
-def _judged(series: Any) -> tuple[Any, Any]:
-    """The ESS and split R-hat of a centred series (..., chains, draws)."""
+def _judged(series: Any) -> tuple[Any, Any, Any]:
+    """The ESS, split R-hat and variance of a centred series (..., chains, draws)."""
     xp = series.__array_namespace__()
     chains, draws = series.shape[-2:]
     variance = _covariance(series, 0)
@@ -67,7 +70,7 @@ def _judged(series: Any) -> tuple[Any, Any]:
     means = _means(series, half).reshape(*series.shape[:-2], 2 * chains)
     within = variance - (means**2).mean(axis=-1)
     rhat = xp.sqrt((half - 1) / half + means.var(axis=-1, ddof=1) / within * (half - 1) / half)
-    return ess, xp.where(within > 0, rhat, np.inf)
+    return ess, xp.where(within > 0, rhat, np.inf), variance
 
 
 def _autocorrelation_time(series: Any, variance: Any) -> Any:

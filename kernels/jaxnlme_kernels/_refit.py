@@ -1,47 +1,86 @@
 """Judging a proposal on weighted pilot draws, and fitting it to them (population Monte Carlo)."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxnlme_kernels._base import choose
-from jaxnlme_kernels._diagnostics import relative_weights
+from jaxnlme_kernels._base import choose, screened
+from jaxnlme_kernels._diagnostics import FARTHEST
 from jaxnlme_kernels._gaussian import Gaussian
 from jaxnlme_kernels._linalg import cholesky, matmul
 from jaxnlme_kernels._mixture import Mixture, log_total
+from jaxnlme_kernels._noise import apart, noise
 
 _EM_STEPS = 3
 _EVEN_SHARE = 0.12  # of the weight is spread evenly, which favours the components in the tails
+# A region with larger weights than this holds too little mass to be met, or shows by its mass.
+_HEAVIEST = 300.0
 
 
-def slowness(points: Any, log_weights: Any) -> Any:
+class Pilot(NamedTuple):
+    """Weighted draws that try a proposal. They come from a wider one, to find what it misses."""
+
+    points: Any  # (..., p, count)
+    log_weights: Any  # (..., count): the target over the wider proposal
+    log_ratios: Any  # (..., count): the target over the proposal on trial
+
+
+def pilot(
+    key: Array, logdensities: Callable[[Array], Array], mixture: Mixture, count: int
+) -> Pilot:
+    mean, factor = mixture.components
+    wider = mixture._replace(components=Gaussian(mean, factor * (1 + mean.shape[1] ** -0.5)))
+    points, log_wider = apart(Mixture.from_noise, wider, *noise(key, *wider.noise_rows, count))
+
+    def weigh(log_target: Array, *log_proposals: Array) -> list[Array]:
+        return [screened(log_target - log_proposal)[0] for log_proposal in log_proposals]
+
+    return Pilot(points, *apart(weigh, logdensities(points), log_wider, mixture.logdensity(points)))
+
+
+def _excess(pilot: Pilot) -> tuple[Any, Any]:
+    """Normalised weights, and the weights that the proposal on trial would give, with mean 1."""
+    xp, count = pilot.points.__array_namespace__(), pilot.points.shape[-1]
+    top = pilot.log_weights.max(axis=-1, keepdims=True)
+    weights = xp.exp((pilot.log_weights - top).astype(np.float32))
+    whole = weights.sum(axis=-1, keepdims=True)
+    excess = xp.exp((pilot.log_ratios - top).astype(np.float32)) * (count / whole)
+    return weights / whole, xp.minimum(excess, _HEAVIEST)
+
+
+def slowness(pilot: Pilot) -> Any:
     """How many transitions an independent chain would take for one effective draw.
 
     It is the worst over the coordinates and their squares, from twice the variance that importance
-    sampling has. Takes NumPy or JAX arrays (..., p, count) and (..., count).
+    sampling has. Takes NumPy or JAX arrays, with any leading axes.
     """
-    xp, count = points.__array_namespace__(), points.shape[-1]
+    xp = pilot.points.__array_namespace__()
     with np.errstate(all="ignore"):
-        weights = relative_weights(log_weights)[..., None, :]
-        weights = weights / weights.sum(axis=-1, keepdims=True)
-        squared = weights * weights
-        worst = squared.sum(axis=-1)
-        series = (points - points[..., :1]).astype(np.float32)
+        weights, excess = (array[..., None, :] for array in _excess(pilot))
+        heavy = weights * excess
+        worst = heavy.sum(axis=-1)
+        series = (pilot.points - pilot.points[..., :1]).astype(np.float32)
         for _ in range(2):
             series = series - xp.vecdot(series, weights)[..., None]
             series = series * series
-            worst = xp.maximum(worst, xp.vecdot(series, squared) / xp.vecdot(series, weights))
-        return xp.nan_to_num(2 * count * worst.max(axis=-1) - 1, nan=2.0 * count)
+            variance = xp.vecdot(series, weights)
+            worst = xp.maximum(worst, xp.vecdot(series, heavy) / variance)
+            series = xp.minimum(series, FARTHEST**2 * variance[..., None])
+        return xp.nan_to_num(2 * worst.max(axis=-1) - 1, nan=2 * _HEAVIEST)
 
 
-def refit(mixture: Mixture, points: Array, log_weights: Array) -> Mixture:
-    """A mixture nearer to the target, from draws (p, count) of this one and their log-weights."""
+def refit(mixture: Mixture, pilot: Pilot) -> Mixture:
+    """A mixture nearer to the target, from a pilot of this one."""
+    points = pilot.points
     p, count = points.shape
     room = len(mixture.weights)
-    weights = _tempered(log_weights)
+    # A chain suffers most where the proposal is too light, so those draws count for more.
+    emphasis = 0.5 * jnp.log(jnp.maximum(_excess(pilot)[1], 1))
+    weights = _tempered(pilot.log_weights + emphasis)
 
     # Idle components move to where the proposal falls short: the heaviest draw in each of `room`
     # parts of the pilot. Each takes the shape of the component that is nearest to that draw.
