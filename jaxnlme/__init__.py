@@ -26,6 +26,7 @@ _HOMES = {
     "predict": "_predict",
     "simulate": "_simulate",
     "laplace": "_laplace",
+    "load": "_saving",
 }
 _MODULES = ("kernels", "obs", "pk", "plots")
 
@@ -47,6 +48,7 @@ if TYPE_CHECKING:
     from jaxnlme._predict import predict as predict
     from jaxnlme._sampling import Posterior as Posterior
     from jaxnlme._sampling import sample as sample
+    from jaxnlme._saving import load as load
     from jaxnlme._simulate import simulate as simulate
 
 

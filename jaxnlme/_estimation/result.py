@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from dataclasses import dataclass
 from html import escape
 from typing import Any
@@ -58,6 +59,17 @@ class Fit:
         """Of the estimates that are not fixed, on the natural scale."""
         se = self.estimates.loc[self.correlation.index, "se"]
         return self.correlation.mul(se, axis=0).mul(se, axis=1)
+
+    def save(self, path: str | os.PathLike[str], *, predictive: bool | None = None) -> None:
+        """Write a netCDF file, with the data, that `load` and ArviZ open.
+
+        Args:
+            predictive: Whether to sample the subjects at the estimates, and add the groups that
+                ``az.loo`` and predictive checks need. By default, if the study is small.
+        """
+        from jaxnlme._saving import save
+
+        save(self, path, predictive)
 
     def __repr__(self) -> str:
         return "\n".join([*self._headlines(), self._table().to_string(), *self.notes])

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import html
+import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -78,6 +79,17 @@ class Posterior:
         if not all(0 <= level <= 1 for level in quantiles):
             raise ModelError(f"`quantiles` must lie between 0 and 1, not {listing(quantiles)}.")
         return self._summary(slice(None), quantiles)
+
+    def save(self, path: str | os.PathLike[str], *, predictive: bool | None = None) -> None:
+        """Write a netCDF file, with the data, that `load` and ArviZ open.
+
+        Args:
+            predictive: Whether to add each observation's log-likelihood and a replicate for every
+                draw, as ``az.loo`` and predictive checks need. By default, if they are small.
+        """
+        from jaxnlme._saving import save
+
+        save(self, path, predictive)
 
     def _summary(self, subjects: slice, levels: Sequence[float]) -> pd.DataFrame:
         if self._values is not None:
