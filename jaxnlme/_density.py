@@ -138,7 +138,8 @@ def data_log_densities(model: Model, subject: Subject, etas: Array) -> Array:
             def add(total: Array, one: Endpoint, o: Any = observation, e: Any = evaluate) -> Any:
                 return total + _term(o, e, one), None
 
-            plain = model._structure.cost(subject.plan) == 1 and "#" not in endpoint.points
+            plain = model._structure.cost(subject.plan) == 1
+            plain &= observation._is_light(endpoint.records.extras)
             short = len(endpoint.real) <= _UNROLLED_RECORDS
             total, _ = lax.scan(add, total, endpoint, unroll=(short or 4) if plain else 1)
         return total

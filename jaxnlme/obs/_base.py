@@ -110,6 +110,10 @@ class Observation(eqx.Module):
             )
         return {}
 
+    def _is_light(self, extras: Mapping[str, Array]) -> bool:
+        """Whether its density is so few operations that a copy for each record compiles quickly."""
+        return False
+
     def _kind(self, prediction: Any, record: Record) -> str:
         """`kind`, for the models that know it only once they are traced."""
         return self.kind

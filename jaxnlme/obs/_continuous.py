@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import abstractmethod
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
@@ -38,6 +39,9 @@ class LocationScale(Observation):
 
     def _log_cdf(self, z: Array) -> Array:
         return _special.normal_log_cdf(z)
+
+    def _is_light(self, extras: Mapping[str, Array]) -> bool:
+        return "side" not in extras and not isinstance(self, StudentT)
 
     def _transform(self, values: np.ndarray) -> np.ndarray:
         """From the scale of DV to that of the location."""
