@@ -19,6 +19,7 @@ _HOMES = {
     "Posterior": "_sampling",
     "Laplace": "_laplace",
     "Model": "_model",
+    "ODE": "_dosing.ode",
     "Normal": "_laws",
     "LogNormal": "_laws",
     "LogitNormal": "_laws",
@@ -36,6 +37,7 @@ __all__ += [*_HOMES, *_MODULES]
 if TYPE_CHECKING:
     from jaxnlme._data import Dataset as Dataset
     from jaxnlme._data import read_data as read_data
+    from jaxnlme._dosing.ode import ODE as ODE
     from jaxnlme._laplace import Laplace as Laplace
     from jaxnlme._laplace import laplace as laplace
     from jaxnlme._laws import LogitNormal as LogitNormal

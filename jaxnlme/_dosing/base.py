@@ -36,6 +36,7 @@ class Outline:
         at_reset: What its initial state reads.
         closed: Whether a formula takes it from any step to any point.
         central: The compartment that is observed, from 0, if the user has no say in that.
+        totals: As in `Plan`.
     """
 
     compartments: tuple[str, ...]
@@ -44,6 +45,7 @@ class Outline:
     at_reset: set[str]
     closed: bool
     central: int | None = None
+    totals: tuple[int, ...] = ()
 
 
 class Dosed(Structure):
@@ -105,6 +107,7 @@ class Dosed(Structure):
                 set().union(*effects.values()) & {*covariates, *at_reset, *at_dose}
             ),
             clocks=tuple(sorted(clocks)),
+            totals=outline.totals,
         )
         # The prefix keeps these apart from columns, which points may carry as well.
         return Preparation(history, [{"dosing.point": each} for each in points], plan)  # type: ignore[dict-item]

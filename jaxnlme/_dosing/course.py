@@ -178,7 +178,8 @@ def _action(step: Step, dose: Dose, delivery: Delivery, plan: Plan) -> _Action:
         running = jnp.where(dose.interval > 0, running, 0)
     running += jnp.where(starts, 1, 0) - jnp.where(ends, 1, 0)
     running = jnp.where(dose.manner == BOLUS, 0, running)
-    return _Action(jnp.where(starts, delivery.bolus, 0), running * delivery.rate, running, delay)
+    rate = running * jnp.where(running == 0, 0, delivery.rate)
+    return _Action(jnp.where(starts, delivery.bolus, 0), rate, running, delay)
 
 
 def _steady_state(system: System, step: Step, dose: Dose, delivery: Delivery, plan: Plan) -> State:

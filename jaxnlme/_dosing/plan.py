@@ -19,6 +19,7 @@ class Plan:
         changes: A covariate that the system reads changes within a subject.
         effects_change: So does a covariate with an effect on a parameter.
         clocks: The arguments under which the system reads the solver's time.
+        totals: The states that no derivative reads, such as an area under the curve.
     """
 
     compartments: tuple[str, ...]
@@ -32,3 +33,4 @@ class Plan:
     changes: bool
     effects_change: bool
     clocks: tuple[str, ...]
+    totals: tuple[int, ...]

@@ -62,4 +62,6 @@ def central_amount(
         rates = into(dose, plan.infused, delivery.rate, plan)
         amounts, time = dict(enumerate(body.advance(amounts, rates, running))), time - running
     amount = jnp.where(arrived, body.advance(amounts, {}, time)[body.central], 0)
-    return jnp.where(delivery.valid, amount, jnp.nan) if plan.moves else amount
+    if not plan.moves:
+        return amount
+    return jnp.where(delivery.valid | (point["elapsed"] < 0), amount, jnp.nan)

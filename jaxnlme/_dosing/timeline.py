@@ -178,10 +178,11 @@ def lay_out(
         index = sorted_place[start : start + row.size].reshape(row.shape)
         points.append({name: values[index] for name, values in fields.items()})
         start += row.size
-    dose = events.dose[kept]
-    latest = np.maximum.accumulate(np.where(dose >= 0, np.arange(len(dose)), np.argmax(dose >= 0)))
+    some_dose = np.zeros(len(rows.ids), np.int64)
+    some_dose[rows.subject[doses.row]] = np.arange(len(doses.row))
+    dose = np.where(events.dose >= 0, events.dose, some_dose[subject])[kept]
     moves = doses.lagged.any() or doses.dose.open.any() or (steps.kind == LATE_END).any()
-    return Timeline(subject[kept], steps, np.maximum(dose[latest], 0), points, bool(moves))
+    return Timeline(subject[kept], steps, dose, points, bool(moves))
 
 
 def _changes(rows: Rows, covariates: Mapping[str, np.ndarray], restarts: np.ndarray) -> _Events:
