@@ -16,7 +16,7 @@ import warnings
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import jax
@@ -33,6 +33,12 @@ from jaxnlme.kernels import Target
 
 WARMUP, DRAWS = 300, 1000
 COUNTED = 200  # subjects whose ESS is counted
+LONG = 3.0  # seconds: a run this long is not repeated
+
+_compilations: list[str] = []
+jax.monitoring.register_event_duration_secs_listener(
+    lambda event, _, **more: _compilations.append(event) if "/compile/" in event else None
+)
 
 # (key, target, *this subject's arrays) -> draws of eta (draws, p)
 Chain = Callable[..., Array]
@@ -55,7 +61,7 @@ class Rate:
     def __str__(self) -> str:
         return (
             f"{self.per_second:>12,.0f} effective draws/s  ({self.subjects:,} subjects in "
-            f"{self.seconds:.3g} s, ESS {self.ess:,.0f} each, compiling {self.compile_seconds:.1f} s"
+            f"{self.seconds:.3g} s, ESS {self.ess:,.0f}, compiling {self.compile_seconds:.1f} s"
             + (f", batches of {self.batch})" if self.batch else ")")
         )
 
@@ -108,13 +114,15 @@ def effective_draws(draws: np.ndarray) -> float:
 
 
 def timed(call: Callable[[], Any], repeats: int = 3) -> tuple[Any, float, float]:
-    """The result, the median seconds once compiled, and the seconds more that the first call took."""
+    """The result, the median seconds once compiled, and how much longer the first call took."""
     seconds = []
     for _ in range(1 + repeats):
         result = None  # two large results are never held at once
-        start = time.perf_counter()
+        start, compiled = time.perf_counter(), len(_compilations)
         result = jax.block_until_ready(call())
         seconds.append(time.perf_counter() - start)
+        if seconds[-1] > LONG and len(_compilations) == compiled:
+            return result, seconds[-1], max(seconds[0] - seconds[-1], 0.0)
     steady = float(np.median(seconds[1:]))
     return result, steady, max(seconds[0] - steady, 0.0)
 
@@ -158,7 +166,16 @@ def time_nuts(
     **options: Any,
 ) -> Peer:
     """NumPyro's NUTS. `options` are `warmup`, `draws` and those of NumPyro's `init_kernel`."""
-    return time_peer("NUTS", partial(numpyro_nuts, **options), model, data, (), sizes, seconds)
+    chain = partial(numpyro_nuts, **options) if options else numpyro_nuts
+    return time_peer("NUTS", chain, model, data, (), sizes, seconds)
+
+
+@cache
+def _vmapped(chain: Chain) -> Any:
+    def one(model: nlme.Model, subject: Any, stream: Array, arrays: Any) -> Array:
+        return chain(key_of(stream), conditional(model, subject), *arrays)
+
+    return jax.jit(jax.vmap(one, (None, 0, 0, 0)))
 
 
 class Batches:
@@ -167,12 +184,9 @@ class Batches:
     def __init__(
         self, chain: Chain, model: nlme.Model, data: nlme.Dataset, arrays: Any = ()
     ) -> None:
-        def one(model: nlme.Model, subject: Any, stream: Array, arrays: Any) -> Array:
-            return chain(key_of(stream), conditional(model, subject), *arrays)
-
         self.study = Study(model, data)
         self._arrays = arrays
-        self._traced = jax.jit(jax.vmap(one, (None, 0, 0, 0)))
+        self._traced = _vmapped(chain)
         self._programs: dict[tuple[int, int], Any] = {}
         self.compile_seconds: dict[int, float] = {}  # by batch size
 
