@@ -1,4 +1,4 @@
-"""Where work runs: precision, local devices, and sums over processes."""
+"""Where work runs: precision, local devices, and what processes tell each other."""
 
 import os
 from collections.abc import Iterator
@@ -10,12 +10,29 @@ import numpy as np
 from jax.sharding import AxisType, Mesh
 
 AXIS = "subjects"
+_HOST_MEMORY = 1 << 30
+
+
+def local() -> tuple[Any, ...]:
+    """The devices to compute on: all of this process's, unless `jax.default_device` says which."""
+    chosen = jax.config.jax_default_device
+    if chosen is None or isinstance(chosen, str):
+        return tuple(jax.local_devices(backend=chosen))
+    return (chosen,)
+
+
+def platform() -> str:
+    return str(local()[0].platform)
+
+
+def on_cpu() -> bool:
+    return platform() == "cpu"
 
 
 def working_dtype(dtype: Any) -> np.dtype:
     """float64 unless asked otherwise, or on a TPU, which has no hardware for it."""
     if dtype is None:
-        dtype = "float32" if jax.default_backend() == "tpu" else "float64"
+        dtype = "float32" if platform() == "tpu" else "float64"
     try:
         if np.dtype(dtype) in (np.float32, np.float64):
             return np.dtype(dtype)
@@ -36,10 +53,6 @@ def mesh_of(devices: Any) -> Mesh:
     return Mesh(np.array(devices), (AXIS,), axis_types=(AxisType.Auto,))
 
 
-def on_cpu() -> bool:
-    return jax.default_backend() == "cpu"
-
-
 def workers() -> int:
     """Chunks in flight. XLA leaves CPU cores idle in loops, so there each core takes its own.
 
@@ -48,16 +61,26 @@ def workers() -> int:
     if not on_cpu():
         return 2
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return max(1, (cores or 1) // jax.local_device_count())
+    return max(1, (cores or 1) // len(local()))
+
+
+def default_memory() -> int:
+    """Bytes for the chunks in flight: 1 GiB, or an eighth of what the accelerators have."""
+    limits = [(device.memory_stats() or {}).get("bytes_limit", 0) for device in local()]
+    return min(limits) * len(limits) // 8 or _HOST_MEMORY
+
+
+def from_all_processes(values: np.ndarray) -> np.ndarray:
+    """(processes, ...) of 8-byte values. Under `jax.distributed`, all must call it."""
+    if jax.process_count() == 1:
+        return values[None]
+    from jax.experimental.multihost_utils import process_allgather
+
+    # As pairs of words, so that no digit is lost on devices without 64-bit numbers.
+    words = process_allgather(np.ascontiguousarray(values).reshape(-1).view(np.uint32))
+    return np.ascontiguousarray(words).view(values.dtype).reshape(len(words), *values.shape)
 
 
 def sum_over_processes(values: Any) -> np.ndarray:
-    """The float64 sum of every process's values. Under `jax.distributed`, all must call it."""
-    values = np.asarray(values, np.float64)
-    if jax.process_count() == 1:
-        return values
-    from jax.experimental.multihost_utils import process_allgather
-
-    # As pairs of words, so that no digit is lost on devices without float64.
-    words = process_allgather(np.ascontiguousarray(values).reshape(-1).view(np.uint32))
-    return np.ascontiguousarray(words).view(np.float64).sum(axis=0).reshape(values.shape)
+    """The float64 sum of every process's values, with the same bits in each. All must call it."""
+    return np.asarray(from_all_processes(np.asarray(values, np.float64)).sum(axis=0))

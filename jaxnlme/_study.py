@@ -3,38 +3,35 @@
 from __future__ import annotations
 
 import threading
-from collections import deque
+import zlib
 from collections.abc import Callable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
-from functools import lru_cache
+from functools import cached_property
 from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
-from jax import Array
-from jax.sharding import PartitionSpec
 
 from jaxnlme import _devices
+from jaxnlme._chunks import PerSubject, Program, in_threads, key_of, program_of
 from jaxnlme._data import DataLike, as_rows
 from jaxnlme._design import Design, Group, cast
-from jaxnlme._errors import ModelError
+from jaxnlme._errors import DataError, ModelError, listing
 from jaxnlme._model import Model
-from jaxnlme._records import Subject
 from jaxnlme._trees import put, take
 from jaxnlme_kernels._gaussian import Gaussian
 
-DEFAULT_MEMORY = 1 << 30
+__all__ = ["PerSubject", "Study", "key_of", "whole_number"]
 
-# (model, subject, key, *this subject's arrays, **options) -> a pytree of arrays
-PerSubject = Callable[..., Any]
+# Callers take a large study in slabs of about this many subjects, which a chunk must not outgrow.
+_SLAB = 1 << 14
 
 
 class Study:
     """A model with its data, ready to compute on.
 
     Args:
-        chunk: How many subjects to compute at once. By default, what suits the device.
+        chunk: The most subjects to compute at once. By default, what suits the device.
         memory: The bytes that the chunks in flight may take together.
     """
 
@@ -59,10 +56,36 @@ class Study:
         self.ids = self.design.rows.ids
         self.seed = whole_number("seed", seed, least=0)
         self.chunk = chunk if chunk is None else whole_number("chunk", chunk)
-        self.memory = DEFAULT_MEMORY if memory is None else whole_number("memory", memory)
+        self.memory = _devices.default_memory() if memory is None else _bytes(memory)
 
     def __len__(self) -> int:
         return len(self.ids)
+
+    @cached_property
+    def population(self) -> int:
+        """The subjects of all processes. Under `jax.distributed` all must ask, before any sum.
+
+        It refuses processes whose sums would not be those of one model and one study.
+        """
+        if jax.process_count() == 1:
+            return len(self)
+        leaves = [np.asarray(leaf, np.float32) for leaf in jax.tree.leaves(self.model)]
+        theta = zlib.crc32(repr((self.model._layout.names, [a.tolist() for a in leaves])).encode())
+        counts, thetas = _devices.from_all_processes(np.array([len(self), theta], np.int64)).T
+        if (thetas != theta).any():
+            raise ModelError("The processes have different models or theta. Give all the same one.")
+        own = np.ascontiguousarray(self.design.streams).view(np.uint64)[:, 0]
+        # Each process repeats its own IDs up to the longest list.
+        hashes = _devices.from_all_processes(np.resize(own, counts.max()))
+        everyone = np.sort(hashes[np.arange(counts.max()) < counts[:, None]])
+        if len(repeated := everyone[1:][everyone[1:] == everyone[:-1]]):
+            here = listing(self.ids[np.isin(own, repeated)]) or "none"
+            raise DataError(
+                f"Some IDs stand in more than one process (in this one: {here}), and would be "
+                "counted twice. Give each process its own subjects, with IDs that no other has, "
+                "as data.select(data.ids[jax.process_index() :: jax.process_count()]) does."
+            )
+        return len(everyone)
 
     @property
     def cost(self) -> int:
@@ -151,24 +174,19 @@ class Study:
         """
         chosen = np.arange(len(self)) if subjects is None else subjects
         traced, static = eqx.partition(options, eqx.is_array)
-        leaves, skeleton = jax.tree.flatten(static)
-        program = _program(function, tuple(leaves), skeleton, tuple(jax.local_devices()))
-        traced = cast(traced, self.dtype)
+        program, traced = program_of(function, static), cast(traced, self.dtype)
 
         def launch(places: np.ndarray, group: Group, width: int) -> Any:
             # The last chunk repeats subjects, so that it has the shape of the others.
             places = np.resize(places, width)
             batch = None if bare else self.design.batch(chosen[places], group.lengths, self.dtype)
-            own, streams = (
-                cast(take(arrays, places), self.dtype),
-                self.streams(chosen[places], stage),
-            )
-            with _devices.precision(self.dtype):
-                return program(None if bare else self.model, traced, batch, streams, own)
+            own = cast(take(arrays, places), self.dtype)
+            streams = self.streams(chosen[places], stage)
+            return program(self.dtype, None if bare else self.model, traced, batch, streams, own)
 
         def finish(places: np.ndarray, group: Group, width: int, result: Any) -> None:
             result = launch(places, group, width) if result is None else result
-            consume(places, jax.tree.map(lambda array: np.asarray(array)[: len(places)], result))
+            consume(places, take(jax.device_get(result), slice(len(places))))
 
         def chunks() -> Iterator[tuple[np.ndarray, Group, int, Any]]:
             group_of = self.design.group_of[chosen]
@@ -176,79 +194,49 @@ class Study:
                 places = np.flatnonzero(group_of == index)
                 if not len(places):
                     continue
-                width = self._width(program, group, lanes, held, most, repeats)
+                # The whole group decides, so that a few of its subjects need no program of their own.
+                count = min(repeats * len(group.subjects), max(len(places), _SLAB))
+                width = self._width(program, group.lengths, count, lanes, held, most)
                 for start in range(0, len(places), width):
                     part = places[start : start + width]
                     # The first chunk starts here, so that the program is compiled only once.
                     yield part, group, width, None if start else launch(part, group, width)
 
-        _in_threads(finish, chunks())
+        in_threads(finish, chunks())
 
     def _width(
-        self, program: Any, group: Group, lanes: int, held: int, most: int | None, repeats: int
+        self,
+        program: Program,
+        lengths: tuple[int, ...],
+        count: int,
+        lanes: int,
+        held: int,
+        most: int | None,
     ) -> int:
-        devices = jax.local_device_count()
-        if self.chunk is not None:
-            return -(-self.chunk // devices) * devices
-        records = max(sum(group.lengths), 1)
+        """The subjects in a chunk, of about `count` in all. Each device gets at least one."""
+        devices, records = len(program.devices), max(sum(lengths), 1)
         p = len(self.model._layout.random)
         # Intermediate arrays: a few for each record and each coordinate, in every lane.
         size = self.dtype.itemsize * (lanes * (4 * records + 8 * p + 16) + 3 * held)
         limit = self.memory / (size * _devices.workers() * devices)
+        if _devices.on_cpu() and most:
+            limit = min(limit, most)
+        if self.chunk is not None:
+            everyone = 1 << ((count - 1) // devices).bit_length()
+            return devices * max(1, int(min(self.chunk // devices, limit, everyone)))
         if _devices.on_cpu():
             # Milliseconds of work: enough to hide Python, little enough to stay in the cache.
             limit = min(limit, most or 1024, 2**22 / (lanes * records * self.cost))
-        suited = min(limit, 0.7 * repeats * len(group.subjects) / devices)
-        used = _widths.setdefault((id(program), self.model._layout, group.lengths, lanes, held), [])
-        # Data of a similar size take a width that is compiled already.
-        for width in used:
-            if suited / 8 <= width <= min(limit, 2 * suited):
-                return width * devices
-        used.append(4 ** int(np.log2(max(suited, 1)) // 2))
-        return used[-1] * devices
+        shapes = (self.model._layout, self.dtype, lengths, lanes, held)
+        return devices * program.width(shapes, min(limit, 0.7 * count / devices), limit)
 
 
-_widths: dict[Any, list[int]] = {}
-
-
-def key_of(stream: Array) -> Array:
-    """Philox is several times faster than JAX's default generator on a CPU, and compiles faster."""
-    return jax.random.wrap_key_data(stream, impl="philox4x32")
-
-
-@lru_cache(maxsize=256)
-def _program(function: PerSubject, leaves: tuple[Any, ...], skeleton: Any, devices: Any) -> Any:
-    static = jax.tree.unflatten(skeleton, leaves)
-
-    def one(model: Model, traced: Any, subject: Subject, stream: Array, arrays: Any) -> Any:
-        return function(model, subject, key_of(stream), *arrays, **eqx.combine(traced, static))
-
-    one.__name__ = getattr(function, "__name__", "one")
-    batched = jax.vmap(one, in_axes=(None, None, 0, 0, 0))
-    if len(devices) > 1:
-        # Each device loops until its own subjects are done, with no word to the others.
-        whole, split = PartitionSpec(), PartitionSpec(_devices.AXIS)
-        batched = jax.shard_map(
-            batched,
-            mesh=_devices.mesh_of(devices),
-            in_specs=(whole, whole, split, split, split),
-            out_specs=split,
-            check_vma=False,
+def _bytes(memory: Any) -> int:
+    if not (isinstance(memory, int | float | np.number) and 1e6 <= memory < np.inf):
+        raise ValueError(
+            f"`memory` must be a number of bytes, at least 1e6 (4e9 is 4 GB), not {memory!r}."
         )
-    return jax.jit(batched)
-
-
-def _in_threads(function: Callable[..., None], calls: Iterator[tuple[Any, ...]]) -> None:
-    """Keeps only a few calls queued, so that an error or Ctrl-C stops the run at once."""
-    workers = _devices.workers()
-    pending: deque[Future[None]] = deque()
-    with ThreadPoolExecutor(workers) as pool:
-        for arguments in calls:
-            pending.append(pool.submit(function, *arguments))
-            if len(pending) > 2 * workers:
-                pending.popleft().result()
-        for future in pending:
-            future.result()
+    return int(memory)
 
 
 def whole_number(name: str, value: Any, least: int = 1) -> int:

@@ -1,0 +1,93 @@
+"""A chunk of subjects: its compiled program, its width, and the threads that keep devices busy."""
+
+from __future__ import annotations
+
+from collections import deque
+from collections.abc import Callable, Hashable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from functools import lru_cache
+from typing import Any
+
+import equinox as eqx
+import jax
+from jax import Array
+from jax.sharding import PartitionSpec
+
+from jaxnlme import _devices
+from jaxnlme._model import Model
+from jaxnlme._records import Subject
+
+# (model, subject, key, *this subject's arrays, **options) -> a pytree of arrays
+PerSubject = Callable[..., Any]
+
+
+def key_of(stream: Array) -> Array:
+    """Philox is several times faster than JAX's default generator on a CPU, and compiles faster."""
+    return jax.random.wrap_key_data(stream, impl="philox4x32")
+
+
+class Program:
+    """A function of one subject, mapped over a chunk that is split among the devices."""
+
+    def __init__(self, function: PerSubject, static: Any, devices: tuple[Any, ...]) -> None:
+        def one(model: Model, traced: Any, subject: Subject, stream: Array, arrays: Any) -> Any:
+            return function(model, subject, key_of(stream), *arrays, **eqx.combine(traced, static))
+
+        one.__name__ = self.name = getattr(function, "__name__", "one")
+        batched = jax.vmap(one, in_axes=(None, None, 0, 0, 0))
+        if len(devices) > 1:
+            # Each device loops until its own subjects are done, with no word to the others.
+            whole, split = PartitionSpec(), PartitionSpec(_devices.AXIS)
+            batched = jax.shard_map(
+                batched,
+                mesh=_devices.mesh_of(devices),
+                in_specs=(whole, whole, split, split, split),
+                out_specs=split,
+                check_vma=False,
+            )
+        self.jitted = jax.jit(batched)
+        self.devices = devices
+        self._widths: dict[Hashable, list[int]] = {}
+
+    def __call__(self, dtype: Any, *arguments: Any) -> Any:
+        """Start a chunk, from any thread. JAX's settings do not pass from one to another."""
+        with _devices.precision(dtype), jax.default_device(self.devices[0]):
+            return self.jitted(*arguments)
+
+    def width(self, shapes: Hashable, suited: float, limit: float) -> int:
+        """Subjects for each device: near `suited`, and if possible a width that is compiled."""
+        used = self._widths.setdefault(shapes, [])
+        for width in used:
+            if suited / 8 <= width <= max(min(limit, 2 * suited), 1):
+                return width
+        used.append(4 ** ((max(int(suited), 1).bit_length() - 1) // 2))
+        return used[-1]
+
+
+def program_of(function: PerSubject, static: Any) -> Program:
+    """The same object for the same function, options and devices, so that it compiles once."""
+    leaves, skeleton = jax.tree.flatten(static)
+    return _program(function, tuple(leaves), skeleton, _devices.local(), _devices.platform())
+
+
+@lru_cache(maxsize=256)
+def _program(
+    function: PerSubject, leaves: tuple[Any, ...], skeleton: Any, devices: Any, platform: str
+) -> Program:
+    return Program(function, jax.tree.unflatten(skeleton, leaves), devices)
+
+
+def in_threads(function: Callable[..., None], calls: Iterator[tuple[Any, ...]]) -> None:
+    """On an error or Ctrl-C, the calls that are running end, and no other starts."""
+    workers = _devices.workers()
+    pending: deque[Future[None]] = deque()
+    pool = ThreadPoolExecutor(workers)
+    try:
+        for arguments in calls:
+            pending.append(pool.submit(function, *arguments))
+            if len(pending) > 2 * workers:
+                pending.popleft().result()
+        for future in pending:
+            future.result()
+    finally:
+        pool.shutdown(cancel_futures=True)
