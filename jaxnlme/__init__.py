@@ -27,14 +27,17 @@ _HOMES = {
     "predict": "_predict",
     "simulate": "_simulate",
     "laplace": "_laplace",
+    "compare": "_compare",
+    "to_numpyro": "_numpyro_model",
     "load": "_saving",
 }
-_MODULES = ("kernels", "obs", "pk", "plots")
+_MODULES = ("checks", "kernels", "obs", "pk", "plots")
 
 __all__ = ["DataError", "DataWarning", "ModelError", "ReliabilityWarning"]
 __all__ += [*_HOMES, *_MODULES]
 
 if TYPE_CHECKING:
+    from jaxnlme._compare import compare as compare
     from jaxnlme._data import Dataset as Dataset
     from jaxnlme._data import read_data as read_data
     from jaxnlme._dosing.ode import ODE as ODE
@@ -47,6 +50,7 @@ if TYPE_CHECKING:
     from jaxnlme._likelihood import LogLikelihood as LogLikelihood
     from jaxnlme._likelihood import log_likelihood as log_likelihood
     from jaxnlme._model import Model as Model
+    from jaxnlme._numpyro_model import to_numpyro as to_numpyro
     from jaxnlme._predict import predict as predict
     from jaxnlme._sampling import Posterior as Posterior
     from jaxnlme._sampling import sample as sample
