@@ -126,8 +126,8 @@ def integrate(
 ) -> LogLikelihood:
     """`log_likelihood` of a study that is checked already, with no warning."""
     count, p = len(study), len(study.model._layout.random)
+    everyone = study.population
     if draws is None:
-        everyone = float(sum_over_processes(count))
         draws = int(np.clip(2**23 / (everyone * study.cost), 2048, 32768))
     blocks = max(2, -(-whole_number("draws", draws) // BLOCK))
 
@@ -146,6 +146,9 @@ def integrate(
         for slab in np.array_split(np.arange(count), -(-count // SLAB)):
             put(whole, slab, estimate(slab))
             bar.add(len(slab))
+    # With nothing observed the integral is the prior's, which needs no estimate.
+    empty = sum(ragged.counts for ragged in study.design.endpoints) == 0
+    put(whole, empty, (0.0, 0.0, True))
     total, variance = sum_over_processes([values.sum(), variances.sum()])
     return LogLikelihood(
         float(total),

@@ -15,9 +15,11 @@ from jaxnlme._records import Subject
 from jaxnlme._study import Study
 from jaxnlme._trees import put, take
 from jaxnlme_kernels._gaussian import Gaussian
+from jaxnlme_kernels._linalg import dot
 from jaxnlme_kernels._mixture import capacity
 from jaxnlme_kernels._mode import Mode, find_mode, gaussian_at
-from jaxnlme_kernels._starts import Distinct, distinct, is_near, spread
+from jaxnlme_kernels._starts import STARTS, Distinct, distinct, is_near, spread
+from jaxnlme_kernels._target import Quadratic
 
 _LBFGS = optax.lbfgs()
 ROUGH = 0.02  # in SDs: near enough for a proposal that will be tried before it is used
@@ -102,12 +104,34 @@ def _search_from(
     return ends, steps
 
 
+def ridge_points(study: Study, subjects: np.ndarray) -> Mode:
+    """(subjects, STARTS) points along each subject's ridges, with the curvature at each.
+
+    Each is the mode under a prior that is moved to one of the starts. Few observations leave the
+    prior to decide where on a ridge the mode lies, so these reach its far ends.
+    """
+    prior = study.prior
+    white = 0.7 * spread(len(prior.mean), STARTS)
+    centres = np.tile(white @ prior.factor.T, (len(subjects), 1))
+    tilts = np.tile(white @ np.linalg.inv(prior.factor), (len(subjects), 1))
+    ends = _climb(study, np.repeat(subjects, STARTS), centres, None, 12, 0.3, tilts)
+    ends = ends._replace(logdensity=ends.logdensity - (tilts * ends.laplace.mean).sum(axis=1))
+    return jax.tree.map(lambda array: array.reshape(-1, STARTS, *array.shape[1:]), ends)
+
+
 def _climb(
-    study: Study, subjects: np.ndarray, start: np.ndarray, optimizer: Any, steps: int, near: float
+    study: Study,
+    subjects: np.ndarray,
+    start: np.ndarray,
+    optimizer: Any,
+    steps: int,
+    near: float,
+    tilt: np.ndarray | None = None,
 ) -> Mode:
     return study.map(
         _search,
         start,
+        np.zeros_like(start) if tilt is None else tilt,
         subjects=subjects,
         lanes=start.shape[1] + 1,
         repeats=4,
@@ -117,8 +141,20 @@ def _climb(
     )
 
 
-def _search(model: Model, subject: Subject, key: Array, start: Array, **how: Any) -> Mode:
-    return find_mode(conditional(model, subject), start, **how)
+def _search(
+    model: Model, subject: Subject, key: Array, start: Array, tilt: Array, **how: Any
+) -> Mode:
+    """The mode of the log-density plus ``tilt @ eta``."""
+    target = conditional(model, subject)
+
+    def quadratic(eta: Array) -> Quadratic:
+        value, gradient, curvature = target.quadratic(eta)
+        return Quadratic(value + dot(tilt, eta), gradient + tilt, curvature)
+
+    def logdensity(eta: Array) -> Array:
+        return target.logdensity(eta) + dot(tilt, eta)
+
+    return find_mode(target._replace(logdensity=logdensity, quadratic=quadratic), start, **how)
 
 
 def _observed(model: Model, subject: Subject, key: Array, eta: Array) -> tuple[Gaussian, Array]:

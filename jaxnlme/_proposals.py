@@ -11,21 +11,23 @@ from jax import Array
 
 from jaxnlme._density import conditional
 from jaxnlme._model import Model
-from jaxnlme._modes import ROUGH, find_all_modes, find_modes
+from jaxnlme._modes import ROUGH, find_all_modes, find_modes, ridge_points
 from jaxnlme._records import Subject
 from jaxnlme._study import Study
 from jaxnlme._trees import put, take
 from jaxnlme_kernels._gaussian import Gaussian
-from jaxnlme_kernels._mixture import Mixture
+from jaxnlme_kernels._mixture import DEGREES, Mixture
+from jaxnlme_kernels._mode import Mode
 from jaxnlme_kernels._refit import Pilot, pilot, refit, slowness
 from jaxnlme_kernels._starts import STARTS, Distinct, proposal_weights
 
 SLAB = 1 << 14  # subjects whose proposals are held at once: enough to fill chunks with hard ones
 _PILOT = 512  # draws in a block
 _BLOCKS = 4  # in each round after the first
-_ROUNDS = 10
-# The slowness at which a proposal is taken as it is. A short pilot must clear a higher bar.
-_AT_FIRST_SIGHT, _GOOD = 2.0, 3.0
+_ROUNDS = 12
+# The slowness at which a proposal is taken: with a component at each mode, with more along the
+# ridges, and refitted. The first two may have gaps that no pilot has met yet.
+_BARS = (2.0, 2.0, 3.0)
 _REFITTED_AT_ONCE = 512
 # Below this many subjects, compiling for single components as well costs more than it saves.
 _WORTH_SPECIALISING = 2000
@@ -74,7 +76,7 @@ def robust_proposals(study: Study, subjects: np.ndarray, starts: int = STARTS) -
         blocks = np.zeros(len(places), np.int32)
         study.each(_pilot, judge, laws, blocks, subjects=subjects[places], **_PILOTING)
 
-    doubtful = np.flatnonzero((found.slowness > _AT_FIRST_SIGHT) | (modes.count > 1))
+    doubtful = np.flatnonzero((found.slowness > _BARS[0]) | (modes.count > 1))
     for at in range(0, len(doubtful), _REFITTED_AT_ONCE):
         _improve(study, subjects, found, doubtful[at : at + _REFITTED_AT_ONCE])
     return found
@@ -115,10 +117,13 @@ def _improve(study: Study, subjects: np.ndarray, found: Proposals, places: np.nd
         found.slowness[places[better]] = slow[better]
         found.refitted[places[better]] = round_ > 0
 
-        going = (slow > (_GOOD if round_ else _AT_FIRST_SIGHT)) & (idle < 4)
+        going = (slow > _BARS[min(round_, 2)]) & (idle < 4)
         if not going.any() or round_ == _ROUNDS - 1:
             return
         places, idle = places[going], idle[going]
+        if round_ == 0:
+            trial = _along_ridges(take(trial, going), ridge_points(study, subjects[places]))
+            continue
         trial = study.map(
             _refit,
             *take((trial, draws), going),
@@ -127,6 +132,25 @@ def _improve(study: Study, subjects: np.ndarray, found: Proposals, places: np.nd
             lanes=_BLOCKS * _PILOT,
             most=4,
         )
+
+
+def _along_ridges(mixture: Mixture, ridge: Mode) -> Mixture:
+    """With the unused components put, in turn, where the density most exceeds the others' reach."""
+    used, (mean, factor) = mixture.weights > 0, mixture.components
+    p, every = mean.shape[-1], np.arange(len(mean))
+    # No component goes where there is next to no mass.
+    height = ridge.logdensity.astype(float)
+    height = np.where(height > height.max(axis=1, keepdims=True) - 6 - p, height, -np.inf)
+    reach = np.zeros(height.shape)
+    for slot in range(used.shape[1]):
+        free = every[~used[:, slot]]
+        with np.errstate(divide="ignore", invalid="ignore"):
+            best = np.argmax(height - np.log(reach), axis=1)[free]
+        put((mean, factor), (free, slot), take(tuple(ridge.laplace), (free, best)))
+        offsets = (ridge.laplace.mean - mean[:, slot, None]).swapaxes(1, 2)
+        distance = (np.linalg.solve(factor[:, slot], offsets).astype(float) ** 2).sum(axis=1)
+        reach += (1 + distance / DEGREES) ** (-(DEGREES + p) / 2)
+    return mixture._replace(weights=0.4 * mixture.weights + 0.6 / used.shape[1])
 
 
 def _long_pilot(study: Study, subjects: np.ndarray, mixture: Mixture, round_: int) -> Pilot:

@@ -1,5 +1,6 @@
 """Models, designs and exact answers that several test files share."""
 
+import inspect
 import json
 
 import jax.numpy as jnp
@@ -116,3 +117,29 @@ def oral_quadrature(model, frame, points=160):
                 answer[f"q{level:g}_log_{name}"] = np.interp(level, share.cumsum(), axis + step / 2)
         answers[subject] = answer
     return pd.DataFrame.from_dict(answers, orient="index")
+
+
+def exponentials_model(p):
+    """A sum of p / 2 decays whose sizes and rates overlap: far from Gaussian, and any p."""
+    parameters = {}
+    for term, rate in enumerate(np.geomspace(4, 0.02, p // 2)):
+        parameters[f"a{term}"] = nlme.LogNormal(5.0, omega=0.5)
+        parameters[f"k{term}"] = nlme.LogNormal(rate, omega=0.3)
+
+    def predict(time, **values):
+        return sum(values[f"a{j}"] * jnp.exp(-values[f"k{j}"] * time) for j in range(p // 2))
+
+    kind = inspect.Parameter.KEYWORD_ONLY
+    names = ["time", *parameters]
+    predict.__signature__ = inspect.Signature([inspect.Parameter(name, kind) for name in names])
+    return nlme.Model(predict, parameters, nlme.obs.Normal(additive=0.3))
+
+
+def quantiles_of(posterior):
+    """A long run's quantiles, laid out like the reference files."""
+    columns = {
+        f"q{level:g}_log_{name}": np.quantile(np.log(draws), level, axis=(0, 1))
+        for name, draws in posterior.draws.items()
+        for level in LEVELS
+    }
+    return pd.DataFrame(columns, index=posterior.diagnostics.index)

@@ -13,20 +13,24 @@ from jax import Array
 
 from jaxnlme._density import conditional
 from jaxnlme._model import Model
-from jaxnlme._proposals import by_size, robust_proposals
+from jaxnlme._proposals import Proposals, by_size, robust_proposals
 from jaxnlme._records import Subject
-from jaxnlme._sampling.job import Job, finished, independent_chains, judged
+from jaxnlme._sampling.job import Job, finished, independent_chains
 from jaxnlme._trees import take
 from jaxnlme_kernels._auto import Auto
-from jaxnlme_kernels._base import Schedule
-from jaxnlme_kernels._hybrid import WARMUP, run_hybrid
+from jaxnlme_kernels._base import Chains, Schedule
+from jaxnlme_kernels._diagnostics import mixing, narrowed
+from jaxnlme_kernels._hybrid import WARMUP, rescaled, run_hybrid
 from jaxnlme_kernels._imh import starting_state
 from jaxnlme_kernels._mixture import Mixture
 
 _AIM = 2.5  # kept draws for each effective one
 _SLOWEST_INDEPENDENT = 30.0
-_MOST_TRANSITIONS = 16
+_MOST_TRANSITIONS = 64
+_LOCAL_PILOT = Schedule(chains=4, draws=200, warmup=100, transitions=1)
 _LOCAL_PILOT_STAGE = 200
+_LEAPFROGS = (8, 16, 64, 128)  # in each local pilot, for as long as a subject is slow
+_MOST_LOCAL_TRANSITIONS = 8
 
 
 def run_auto(job: Job, subjects: np.ndarray, options: Auto) -> None:
@@ -41,54 +45,94 @@ def run_auto(job: Job, subjects: np.ndarray, options: Auto) -> None:
         "gradients": found.gradients,
     }
 
-    def draw(function: Any, places: np.ndarray, slow: np.ndarray, *laws: Any, **how: Any) -> None:
-        needed = np.clip(np.nan_to_num(slow) / _AIM, 1, _MOST_TRANSITIONS)
-        transitions = 2 ** np.ceil(np.log2(needed)).astype(int) * job.schedule.transitions
-        for each in np.unique(transitions):
-            alike = transitions == each
-            facts = take(known, places[alike]) | {"transitions": transitions[alike]}
+    def draw(function: Any, places: np.ndarray, thin: np.ndarray, *laws: Any, **how: Any) -> None:
+        thin = thin * job.schedule.transitions
+        for each in np.unique(thin):
+            alike = thin == each
+            facts = take(known, places[alike]) | {"transitions": thin[alike]}
             # As an array, the thinning is traced, and one program serves for all of them.
             how["schedule"] = how["schedule"]._replace(transitions=np.int32(each))
             job.draw(function, subjects[places[alike]], *take(laws, alike), known=facts, **how)
 
-    # A refit stops at the first pilot that it passes, and so tends to stop on a lucky one.
-    slowness = found.slowness * np.where(found.refitted, 2, 1)
+    # Refitting stops on a lucky pilot, and the worse a proposal is, the more a pilot flatters it.
+    slowness = np.where(found.refitted, 1.5 * found.slowness**1.3, found.slowness)
     independent = np.flatnonzero(~local)
     for places, mixture in by_size(job.study, take(found.mixture, independent)):
         places = independent[places]
         most = None if mixture.weights.shape[1] == 1 else 16
         how = {"schedule": job.schedule, "lanes": job.block_lanes, "most": most}
-        draw(independent_chains, places, slowness[places], mixture, **how)
+        draw(
+            independent_chains,
+            places,
+            _thinning(slowness[places], _MOST_TRANSITIONS),
+            mixture,
+            **how,
+        )
 
     if len(places := np.flatnonzero(local)):
-        laws = take(found.mixture, places), found.modes.laplace.factor[places, 0]
-        schedule = job.schedule._replace(
-            warmup=max(job.schedule.warmup, WARMUP), transitions=np.int32(1)
+        scale, leapfrogs, slowness = _tune_local(job, subjects, found, places)
+        thin = _thinning(slowness, _MOST_LOCAL_TRANSITIONS)
+        schedule = job.schedule._replace(warmup=max(job.schedule.warmup, WARMUP))
+        how = {"schedule": schedule, "lanes": 16 * schedule.chains, "most": 4}
+        for each in np.unique(leapfrogs):
+            alike = leapfrogs == each
+            laws = take(found.mixture, places[alike]), scale[alike]
+            draw(_local_chains, places[alike], thin[alike], *laws, leapfrogs=each, **how)
+
+
+def _thinning(slowness: np.ndarray, most: int) -> np.ndarray:
+    """Powers of 2, so that many subjects share each."""
+    return 2 ** np.ceil(np.log2(np.clip(slowness / _AIM, 1, most))).astype(int)
+
+
+def _tune_local(
+    job: Job, subjects: np.ndarray, found: Proposals, places: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For each of `places`: the scale, the leapfrogs in a trajectory, and the slowness with both."""
+    scale = found.modes.laplace.factor[places, 0].astype(float)
+    leapfrogs, slowness = np.empty(len(places), np.int32), np.empty(len(places))
+    slow = np.arange(len(places))
+    for round_, each in enumerate(_LEAPFROGS):
+        chains, slopes = job.study.map(
+            _local_pilot,
+            take(found.mixture, places[slow]),
+            scale[slow],
+            subjects=subjects[places[slow]],
+            stage=_LOCAL_PILOT_STAGE + round_,
+            lanes=16 * _LOCAL_PILOT.chains,
+            most=4,
+            leapfrogs=np.int32(each),
         )
-        how = {"schedule": schedule, "lanes": 16 * schedule.chains, "most": 16}
-        slow = np.empty(len(places))
-
-        def judge(part: np.ndarray, result: Any) -> None:
-            info = judged(result[1])
-            ess = np.minimum(info["ess"], info["ess_squares"]).min(axis=1)
-            slow[part] = schedule.chains * schedule.draws / ess
-            for name in ("evaluations", "gradients"):
-                known[name][places[part]] += info[name]
-
-        job.run(_hybrid_chains, judge, subjects[places], *laws, stage=_LOCAL_PILOT_STAGE, **how)
-        draw(_hybrid_chains, places, slow, *laws, **how)
+        found.evaluations[places[slow]] += chains.info["evaluations"]
+        found.gradients[places[slow]] += chains.info["gradients"]
+        ess = np.minimum(*mixing(narrowed(chains.positions))[:2]).min(axis=1)
+        leapfrogs[slow], slowness[slow] = each, _LOCAL_PILOT.chains * _LOCAL_PILOT.draws / ess
+        again = slowness[slow] > 2 * _AIM
+        slow = slow[again]
+        if not len(slow) or each == _LEAPFROGS[-1]:
+            break
+        scale[slow] = rescaled(scale[slow], chains.positions[again], slopes[again])
+    return scale, leapfrogs, slowness
 
 
-def _hybrid_chains(
+def _local_pilot(
     model: Model,
     subject: Subject,
     key: Array,
-    initial: Array | None,
     proposal: Mixture,
     scale: Array,
     *,
-    schedule: Schedule,
-) -> tuple[Array, dict[str, Array]]:
+    leapfrogs: Array,
+    initial: Array | None = None,
+    schedule: Schedule = _LOCAL_PILOT,
+) -> tuple[Chains, Array]:
     target = conditional(model, subject)
     start = starting_state(target.logdensity, proposal, proposal.components.mean[0], initial)
-    return finished(model, subject, run_hybrid(key, target, proposal, scale, start, schedule))
+    return run_hybrid(key, target, proposal, scale, leapfrogs, start, schedule)
+
+
+def _local_chains(
+    model: Model, subject: Subject, key: Array, initial: Array | None, *laws: Any, **how: Any
+) -> tuple[Array, dict[str, Array]]:
+    chains, _ = _local_pilot(model, subject, key, *laws, initial=initial, **how)
+    return finished(model, subject, chains)

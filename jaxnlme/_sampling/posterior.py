@@ -125,8 +125,10 @@ class Posterior:
     def _dataset(self, arrays: list[np.ndarray]) -> xr.Dataset:
         import xarray as xr
 
+        dims = ("chain", "draw", "id")
         variables = {
-            name: (("chain", "draw", "id"), array.transpose(1, 2, 0))
+            # xarray allows no variable with the name of a dimension.
+            name + "_" * (name in dims): (dims, array.transpose(1, 2, 0))
             for name, array in zip(self._laws, arrays, strict=True)
         }
         coordinates = {

@@ -25,13 +25,17 @@ def capacity(p: int) -> int:
 class Mixture(NamedTuple):
     """A mixture of Student laws and a Gaussian reference. An unused component has weight 0."""
 
-    weights: Array  # (components,), summing to 1
+    weights: Array  # (components,); what they lack of 1 goes to the reference, on top of its share
     components: Gaussian  # locations (components, p) and scale factors (components, p, p)
     reference: Gaussian
 
     @property
     def noise_rows(self) -> tuple[int, int]:
         return len(self.reference.mean), 1 + DEGREES // 2
+
+    @property
+    def reference_share(self) -> Array:
+        return 1 - (1 - DEFENSIVE_SHARE) * total(list(self.weights))
 
     def from_noise(self, normal: Array, uniform: Array) -> tuple[Array, Array]:
         points = apart(Mixture._points, self, normal, uniform)
@@ -42,7 +46,7 @@ class Mixture(NamedTuple):
         return self.from_noise(*noise(key, *self.noise_rows, count))
 
     def _points(self, normal: Array, uniform: Array) -> Array:
-        pick = (uniform[0] - DEFENSIVE_SHARE) / (1 - DEFENSIVE_SHARE)
+        pick = (uniform[0] - self.reference_share.astype(jnp.float32)) / (1 - DEFENSIVE_SHARE)
         stretch = jax.lax.rsqrt(-2 / DEGREES * jnp.log(math.prod(uniform[1:])))  # type: ignore[arg-type]
         white = (normal * jnp.where(pick < 0, 1, stretch)).astype(self.reference.mean.dtype)
         # Selecting among all components is quicker than gathering one's factor for each draw.
@@ -75,7 +79,7 @@ class Mixture(NamedTuple):
             peak = (jnp.log(weight) + law.log_peak + constant).astype(jnp.float32)
             return peak - (DEGREES + p) / 2 * jnp.log(1 + squared_distance(law) / DEGREES)
 
-        peak = (self.reference.log_peak + math.log(DEFENSIVE_SHARE)).astype(jnp.float32)
+        peak = (self.reference.log_peak + jnp.log(self.reference_share)).astype(jnp.float32)
         defensive = peak - squared_distance(self.reference) / 2
         return jax.vmap(student)(self.weights, self.components), defensive
 

@@ -88,9 +88,10 @@ def refit(mixture: Mixture, pilot: Pilot) -> Mixture:
     seed = weights[: room * part].reshape(room, part).argmax(axis=1) + part * jnp.arange(room)
     parent = mixture.log_parts(points[:, seed])[0].argmax(axis=0)
     seeds = Gaussian(points[:, seed].T, mixture.components.factor[parent])
-    idle = mixture.weights < _EVEN_SHARE / room + 0.002
+    idle = mixture.weights < mixture.weights.sum() * (_EVEN_SHARE / room + 0.002)
+    start = jnp.where(idle, 0.5 / room, mixture.weights)
     seeded = mixture._replace(
-        weights=jnp.where(idle, 0.5 / room, mixture.weights),
+        weights=start / start.sum(),
         components=jax.vmap(choose)(idle, seeds, mixture.components),
     )
 
@@ -117,7 +118,16 @@ def refit(mixture: Mixture, pilot: Pilot) -> Mixture:
         )
 
     fitted = lax.fori_loop(0, _EM_STEPS, step, seeded)
-    fitted = fitted._replace(weights=(1 - _EVEN_SHARE) * fitted.weights + _EVEN_SHARE / room)
+    # Few observations leave a thin, curved sheet, whose far ends only the reference reaches. It
+    # gets a larger share where that bounds the weights at a height that a chain can bear.
+    students, defensive = mixture.log_parts(points)
+    plain, excess = _excess(pilot)
+    over_reference = (
+        excess * mixture.reference_share * jnp.exp(log_total(students, defensive) - defensive)
+    )
+    kept = jnp.where(jnp.where(plain > 0, plain * over_reference, 0).sum() < _HEAVIEST, 0.7, 1)
+    even = (1 - _EVEN_SHARE) * fitted.weights + _EVEN_SHARE / room
+    fitted = fitted._replace(weights=(kept * even).astype(points.dtype))
     usable = jnp.isfinite(fitted.weights.sum() + fitted.components.factor.sum())
     return choose(usable, fitted, mixture)
 
