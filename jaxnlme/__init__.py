@@ -30,6 +30,8 @@ _HOMES = {
     "compare": "_compare",
     "to_numpyro": "_numpyro_model",
     "load": "_saving",
+    "fit": "_estimation.driver",
+    "Fit": "_estimation",
 }
 _MODULES = ("checks", "kernels", "obs", "pk", "plots")
 
@@ -41,6 +43,8 @@ if TYPE_CHECKING:
     from jaxnlme._data import Dataset as Dataset
     from jaxnlme._data import read_data as read_data
     from jaxnlme._dosing.ode import ODE as ODE
+    from jaxnlme._estimation import Fit as Fit
+    from jaxnlme._estimation.driver import fit as fit
     from jaxnlme._laplace import Laplace as Laplace
     from jaxnlme._laplace import laplace as laplace
     from jaxnlme._laws import LogitNormal as LogitNormal

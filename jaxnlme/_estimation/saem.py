@@ -1,0 +1,142 @@
+"""SAEM, compiled as a whole: simulate eta, update the sufficient statistics, maximise."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxnlme._chunks import key_of
+from jaxnlme._design import cast
+from jaxnlme._estimation.coordinates import Coordinates
+from jaxnlme._estimation.maximisation import Problem, best_direct, best_omega, model_at, move_means
+from jaxnlme._estimation.simulation import KERNELS, Chains
+from jaxnlme._estimation.terms import Terms
+from jaxnlme._study import Study
+from jaxnlme_kernels._base import choose
+from jaxnlme_kernels._linalg import matmul
+from jaxnlme_kernels._rwm import first_steps
+
+_COOLING = 0.93  # the most by which an SD may fall in one iteration, while annealing
+_ANNEALED_SHARE = 0.7  # of the iterations that explore
+_DRAWS = 256  # subjects times chains
+
+
+class State(NamedTuple):
+    linked: Array  # theta, with each term on its link's scale
+    chains: Chains
+    means: Array  # (subjects, p): the running mean of eta
+    second: Array  # (p, p): that of its second moments, over all subjects
+    log_likelihood: Array  # (subjects,): from the mean of the weights since the gain fell below 1
+
+
+class Schedule(NamedTuple):
+    """An entry for each iteration."""
+
+    number: Any
+    gain: Any
+    fall: Any  # the most by which the logarithm of an SD may fall
+    share: Any  # of this iteration in the running log-likelihood
+
+
+def schedule(explore: int, smooth: int, anneal: bool) -> Schedule:
+    number = np.arange(explore + smooth)
+    count = np.maximum(number - explore + 1.0, 1.0)
+    annealing = anneal & (number < _ANNEALED_SHARE * explore)
+    return Schedule(number, count**-0.7, np.where(annealing, -np.log(_COOLING), 5.0), 1 / count)
+
+
+def step(
+    terms: Terms, kernel: str, problem: Problem, key: Array, state: State, now: Schedule
+) -> State:
+    """One iteration. If it would make theta NaN or infinite, only the chains move."""
+    model = model_at(terms, problem.model, state.linked)
+    key = jax.random.fold_in(key, now.number)
+    chains, likelihood = KERNELS[kernel](key, model, problem.batch, state.chains, now.number)
+    likelihood = jnp.logaddexp(
+        state.log_likelihood + jnp.log1p(-now.share), likelihood + jnp.log(now.share)
+    )
+
+    def products(a: Array, b: Array) -> Array:
+        return matmul(a.T * problem.shares, b)
+
+    eta = chains.eta
+    squares = jnp.einsum("s,sic,sjc->ij", problem.shares, eta, eta, precision="highest")
+    means = state.means + now.gain * (eta.mean(axis=2) - state.means)
+    second = state.second + now.gain * (squares / eta.shape[2] - state.second)
+
+    change, shift = move_means(terms, problem, model, means)
+    # Eta is measured from the locations, so it moves back by as much as they move.
+    second += products(means - shift, means - shift) - products(means, means)
+    change += now.gain * best_direct(terms, problem, model, state.linked, eta)
+    linked = best_omega(terms, model, state.linked + change, second)
+    linked = jnp.where(_cooled(terms, model), jnp.maximum(linked, state.linked - now.fall), linked)
+    moved = chains._replace(eta=eta - shift[..., None], modes=chains.modes - shift)
+    return choose(
+        jnp.isfinite(linked.sum()),
+        State(linked, moved, means - shift, second, likelihood),
+        state._replace(chains=chains, log_likelihood=likelihood),
+    )
+
+
+def _cooled(terms: Terms, model: Any) -> np.ndarray:
+    """The terms that annealing keeps from falling quickly: omegas, and the sizes of errors."""
+    errors = [name for outcome in model._layout.outcomes for name in outcome.names]
+    return np.array(
+        [
+            place in terms.omegas or (name in errors and (link.low, link.high) == (0, np.inf))
+            for place, (name, link) in enumerate(zip(terms.names, terms.links, strict=True))
+        ]
+    )
+
+
+@partial(jax.jit, static_argnames=("terms", "kernel", "chains"))
+def run(
+    problem: Problem,
+    stream: Array,
+    linked: Array,
+    plan: Schedule,
+    *,
+    terms: Terms,
+    kernel: str,
+    chains: int,
+) -> tuple[Array, Array]:
+    """Theta after each iteration, on the links' scales, and a rough log-likelihood per subject."""
+    prior = model_at(terms, problem.model, linked)._prior()
+    zeros = jnp.zeros((len(problem.shares), len(prior.mean)), linked.dtype)
+    start = Chains(jnp.repeat(zeros[..., None], chains, axis=2), zeros, first_steps(prior))
+
+    def one(state: State, now: Schedule) -> tuple[State, Array]:
+        state = step(terms, kernel, problem, key_of(stream), state, now)
+        return state, state.linked
+
+    state, trace = lax.scan(one, State(linked, start, zeros, prior.covariance, zeros[:, 0]), plan)
+    return trace, (state.log_likelihood * problem.shares).sum()
+
+
+def problem_of(study: Study, coordinates: Coordinates, subjects: np.ndarray) -> Problem:
+    """The subjects as one batch, filled up so that studies of a similar size share a program."""
+    design, terms = study.design, coordinates.terms
+    lengths = np.max([design.groups[g].lengths for g in np.unique(design.group_of[subjects])], 0)
+    count = len(subjects)
+    filled = np.resize(subjects, -(-count // 16) * 16)
+    basis = np.zeros((len(terms.names),) * 2)
+    basis[:, coordinates.free] = coordinates.basis
+    linear = np.ix_(terms.linear, terms.linear)
+    problem = Problem(
+        study.model,
+        design.batch(filled, tuple(lengths.tolist()), study.dtype),
+        (np.arange(len(filled)) < count) / count,  # type: ignore[arg-type]
+        terms.covariates(design.baseline, filled) @ basis[linear],
+        basis,  # type: ignore[arg-type]
+    )
+    return cast(problem, study.dtype)
+
+
+def default_chains(problem: Problem, cost: int) -> int:
+    """Enough that a small study's variances do not wander to 0."""
+    return max(2, (_DRAWS if cost < 16 else _DRAWS // 4) // len(problem.shares))

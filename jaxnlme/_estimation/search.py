@@ -1,0 +1,114 @@
+"""The whole search: SAEM, a choice among its runs, and Newton steps on ever more subjects."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxnlme._devices import from_all_processes, sum_over_processes
+from jaxnlme._errors import ModelError
+from jaxnlme._estimation.coordinates import Coordinates
+from jaxnlme._estimation.exploration import Options, run_saem, sample_of, starting_values
+from jaxnlme._estimation.journal import Journal
+from jaxnlme._estimation.newton import Summit, climb
+from jaxnlme._estimation.surface import Surface
+from jaxnlme._estimation.terms import Terms
+from jaxnlme._study import Study
+
+_SAMPLE = 1024  # subjects on which a larger study's starts are compared and first refined
+
+
+class Found(NamedTuple):
+    surface: Surface
+    summit: Summit
+    history: np.ndarray  # theta after each iteration of SAEM, and then after each Newton step
+    saem_iterations: int
+    starts: int
+    lead: float  # in log-likelihood, over the maximum that the user's start led to
+
+
+def search(
+    study: Study,
+    terms: Terms,
+    theta: np.ndarray,
+    options: Options,
+    journal: Journal,
+    tick: Callable[[], None],
+) -> Found:
+    coordinates = Coordinates(study, terms, theta)
+    starts = starting_values(coordinates, theta, _how_many(study, options))
+    if study.model._layout.random and terms.free and sum(options.iterations):
+        traces, values = _by_saem(study, coordinates, starts, options, journal)
+        traces[..., ~np.isin(np.arange(len(theta)), terms.free)] = np.delete(theta, terms.free)
+        ends = traces[:, -1]
+        # Only a run that did clearly better than the user's start is followed up with it.
+        best = int(np.argmax(np.nan_to_num(values, nan=-np.inf)))
+        chosen = [0, best] if best and not values[best] < values[0] + 3 else [0]
+    else:
+        ends = np.array([link.back(starts[:, i]) for i, link in enumerate(terms.links)]).T
+        ends = np.where(np.isin(np.arange(len(theta)), terms.free), ends, theta)
+        traces, chosen = np.empty((len(ends), 0, len(theta))), list(range(len(ends)))
+    tick()
+
+    everyone, large = np.arange(len(study)), study.population > 4 * _SAMPLE
+    share = -(-_SAMPLE * len(study) // study.population)
+    few = np.sort(sample_of(study, share)) if large else everyone
+
+    def ascend(
+        start: np.ndarray, subjects: np.ndarray, rough: bool
+    ) -> tuple[Surface, Summit | None]:
+        coordinates = Coordinates(study, terms, start)
+        surface = Surface(study, coordinates, subjects, journal)
+        if not np.isfinite(start).all():
+            return surface, None
+        point = coordinates.point(start)
+        return surface, climb(surface, point, options.newton_steps, tick, rough=rough)
+
+    number, lead, path = 0, 0.0, []
+    start = ends[0]
+    if options.newton_steps and (large or len(chosen) > 1):
+        tried = [(n, *ascend(ends[n], few, rough=True)) for n in chosen]
+        if tried := [(n, surface, at) for n, surface, at in tried if at is not None]:
+            first = tried[0][2].totals
+            number, surface, at = max(tried, key=lambda each: each[2].totals.value)
+            lead = float(at.totals.value - first.value)
+            if lead < 0.5 + 3 * np.sqrt(first.variance + at.totals.variance):
+                (number, surface, at), lead = tried[0], 0.0
+            path = [surface.coordinates.theta(point) for point in at.path]
+            start = surface.coordinates.theta(at.point)
+    surface, summit = ascend(start, everyone, rough=False)
+    if summit is None:
+        # SAEM's subjects may have led where another subject's density is not finite.
+        (surface, summit), path = ascend(theta, everyone, rough=False), []
+    if summit is None:
+        raise ModelError(
+            "The likelihood has no finite slope in theta at the starting values. Look for a root, "
+            "a power or a logarithm of something that is 0 on some rows (such as time 0), also in "
+            "the branch of a jnp.where that is not taken, and keep its argument away from 0."
+        )
+    path += [surface.coordinates.theta(point) for point in summit.path]
+    history = np.concatenate([traces[number], np.reshape(path, (-1, len(theta)))])
+    return Found(surface, summit, history, traces.shape[1], len(starts), lead)
+
+
+def _how_many(study: Study, options: Options) -> int:
+    """Starts. Only the independent kernel gives SAEM's runs a likelihood to compare them by."""
+    if not options.newton_steps or (options.kernel == "rwm" and study.model._layout.random):
+        return 1
+    cost = sum_over_processes(study.cost) / jax.process_count()
+    return options.starts or (1 if cost >= 16 else 7 if study.population <= 1000 else 3)
+
+
+def _by_saem(
+    study: Study, coordinates: Coordinates, starts: np.ndarray, options: Options, journal: Journal
+) -> list[np.ndarray]:
+    """Its sample is small, so one process runs it for all: the first with the most subjects."""
+    if np.argmax(from_all_processes(np.array(len(study), np.int64))) == jax.process_index():
+        results = journal.step(lambda: run_saem(study, coordinates, starts, options))
+    else:
+        shape = (len(starts), sum(options.iterations), starts.shape[1])
+        results = [np.zeros(shape), np.zeros(len(starts))]
+    return [sum_over_processes(result) for result in results]

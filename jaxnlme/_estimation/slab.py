@@ -1,0 +1,124 @@
+"""Some thousands of subjects, with proposals that are kept for as long as they suit theta."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxnlme._estimation.journal import Journal
+from jaxnlme._estimation.scores import BLOCK, Sums, weighted_sums
+from jaxnlme._likelihood import _TOLERANCE, _importance
+from jaxnlme._proposals import by_size, robust_proposals
+from jaxnlme._study import Study
+from jaxnlme._trees import put, take
+from jaxnlme_kernels import _integrals
+from jaxnlme_kernels._gaussian import Gaussian
+from jaxnlme_kernels._mixture import Mixture
+
+_SEARCH_STAGE, _FINAL_STAGE = 500, 501
+
+
+class _Part(NamedTuple):
+    """The mixtures of one size. Their means include the locations, so theta does not move them."""
+
+    places: np.ndarray
+    weights: np.ndarray
+    mean: np.ndarray
+    factor: np.ndarray
+
+
+class Slab:
+    """Each method takes the study at the theta in question, and the `locations` (subjects, p).
+
+    Attributes:
+        efficiency: The effective share of each subject's draws when its proposal was new.
+    """
+
+    def __init__(self, subjects: np.ndarray, journal: Journal) -> None:
+        self.subjects, self._journal = subjects, journal
+        self._parts: dict[int, _Part] = {}
+        self._effort = np.ones(len(subjects), np.int16)
+        self._left_out = np.zeros(len(subjects), bool)
+        self.efficiency = np.full(len(subjects), np.nan, np.float32)
+
+    def renew(self, study: Study, locations: np.ndarray, chosen: np.ndarray) -> None:
+        """Make new proposals for the subjects that the mask has `chosen`."""
+        places = np.flatnonzero(chosen)
+
+        def build() -> list[np.ndarray]:
+            found = robust_proposals(study, self.subjects[places])
+            arrays = [found.slowness, found.modes.left_out]
+            for among, (weights, (mean, factor), _) in by_size(study, found.mixture):
+                arrays += [places[among], weights, mean + locations[places[among], None], factor]
+            return arrays
+
+        slowness, self._left_out[places], *arrays = self._journal.step(build)
+        self._effort[places] = 2 ** np.ceil(np.log2(np.clip(slowness / 3, 1, 16)))
+        self.efficiency[places] = np.nan
+        self._parts = {size: take(part, ~chosen[part.places]) for size, part in self._parts.items()}
+        for start in range(0, len(arrays), 4):
+            new = _Part(*arrays[start : start + 4])
+            if (size := new.weights.shape[1]) in self._parts:
+                new = jax.tree.map(lambda *both: np.concatenate(both), self._parts[size], new)
+            self._parts[size] = new
+
+    def _alike(
+        self, locations: np.ndarray, chosen: np.ndarray
+    ) -> Iterator[tuple[np.ndarray, int, np.ndarray, Gaussian]]:
+        """Places whose mixtures have the same size and need the same effort, with these."""
+        for part in self._parts.values():
+            efforts = self._effort[part.places] * chosen[part.places]
+            for effort in np.unique(efforts[efforts > 0]):
+                places, weights, mean, factor = take(part, efforts == effort)
+                yield places, int(effort), weights, Gaussian(mean - locations[places, None], factor)
+
+    def sums(
+        self, study: Study, locations: np.ndarray, direct: tuple[str, ...], blocks: int, chosen: Any
+    ) -> tuple[Sums, Gaussian, np.ndarray]:
+        """For the `chosen`: their sums, the laws that whitened them, and how many draws each had."""
+        count, p = locations.shape
+        size = 1 + 2 * p + len(direct)
+        sums = Sums(np.zeros(count), np.zeros((count, 2, size, size)), np.zeros(count))  # type: ignore[arg-type]
+        first = Gaussian(np.zeros((count, p)), np.zeros((count, p, p)))  # type: ignore[arg-type]
+        draws = np.zeros(count)
+        for places, effort, weights, laws in self._alike(locations, chosen):
+            result = study.map(
+                weighted_sums,
+                weights,
+                laws,
+                subjects=self.subjects[places],
+                stage=_SEARCH_STAGE,
+                lanes=BLOCK * (1 + p + len(direct)),
+                most=256,
+                direct=direct,
+                blocks=np.int32(blocks * effort),
+            )
+            used = jax.tree.map(lambda array: array[:, 0].astype(study.dtype), laws)
+            put((sums, first, draws), places, (result, used, BLOCK * blocks * effort))
+        return sums, first, draws
+
+    def likelihoods(self, study: Study, locations: np.ndarray, draws: int) -> list[np.ndarray]:
+        """From fresh draws: each subject's log-likelihood, its variance, and if it is reliable."""
+
+        def compute() -> list[np.ndarray]:
+            count = len(self.subjects)
+            values, variances, failed = results = tuple(np.empty((3, count)))
+            for places, effort, weights, laws in self._alike(locations, np.ones(count, bool)):
+                priors = (np.repeat(part[None], len(places), axis=0) for part in study.prior)
+                result = study.map(
+                    _importance,
+                    Mixture(weights, laws, Gaussian(*priors)),  # type: ignore[arg-type]
+                    subjects=self.subjects[places],
+                    stage=_FINAL_STAGE,
+                    lanes=_integrals.BLOCK,
+                    most=64,
+                    blocks=np.int32(effort * draws // _integrals.BLOCK),
+                )
+                put(results, places, result)
+            reliable = (variances < _TOLERANCE**2) & (failed < 0.2) & ~self._left_out
+            return [values, variances, reliable & np.isfinite(values)]
+
+        return self._journal.step(compute)

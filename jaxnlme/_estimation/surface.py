@@ -1,0 +1,273 @@
+"""The log-likelihood as a function of theta, with its slope and curvature, over many subjects."""
+
+from __future__ import annotations
+
+import copy
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxnlme._design import cast
+from jaxnlme._devices import sum_over_processes
+from jaxnlme._errors import ModelError
+from jaxnlme._estimation.coordinates import Coordinates
+from jaxnlme._estimation.journal import Journal
+from jaxnlme._estimation.scores import BLOCK, Moments, moments, without_eta
+from jaxnlme._estimation.slab import Slab
+from jaxnlme._proposals import SLAB
+from jaxnlme._study import Study
+from jaxnlme._trees import put
+
+# Draws times the cost of a record, up to which a pass over the subjects takes no time to speak of.
+_SLIGHT = 1 << 17
+_MOST_BLOCKS = 512
+
+
+class Totals(NamedTuple):
+    """Sums over the subjects. Slopes are in `Coordinates`."""
+
+    value: np.ndarray
+    variance: np.ndarray  # of `value`, by Monte Carlo
+    score: np.ndarray
+    noise: np.ndarray  # the Monte Carlo covariance of `score`
+    outer: np.ndarray  # of the products of the subjects' scores
+    complete: np.ndarray  # the diagonal of the information that there would be with eta known
+    stein: np.ndarray  # (2, 2 p): what should be 0 for a smooth density, and its variance
+
+
+class _Here:
+    """One theta, with what turns conditional moments there into scores."""
+
+    def __init__(self, study: Study, coordinates: Coordinates, point: np.ndarray) -> None:
+        self.terms = terms = coordinates.terms
+        theta = coordinates.theta(point)
+        self.study = copy.copy(study)
+        with np.errstate(over="ignore"):
+            rounded = theta.astype(study.dtype)
+        model = study.model.with_theta(dict(zip(terms.names, rounded, strict=True)))
+        self.study.model = cast(model, study.dtype)
+        self.direct = terms.named(terms.direct)
+        self.precision = np.linalg.inv(coordinates.omega(theta))
+        self.targets = terms.targets(len(self.precision))
+        self.coefficients = coordinates.linked(theta)[list(terms.linear)]
+        self.by_linear = coordinates.basis[list(terms.linear)].T
+        self.by_direct = coordinates.slopes(lambda theta: theta[list(terms.direct)], point)
+        self.by_omega = self.precision @ coordinates.slopes(coordinates.omega, point)
+
+    def covariates(self, subjects: np.ndarray) -> np.ndarray:
+        return self.terms.covariates(self.study.design.baseline, subjects)
+
+    def locations(self, subjects: np.ndarray) -> np.ndarray:
+        return (self.covariates(subjects) * self.coefficients) @ self.targets
+
+    def scores(self, found: Moments, subjects: np.ndarray) -> np.ndarray:
+        """(free, subjects), by Fisher's identity."""
+        pulls = (self.targets @ self.precision @ found.mean) * self.covariates(subjects).T
+        second = found.covariance + found.mean[:, None] * found.mean
+        spread = np.tensordot(self.by_omega @ self.precision, second, 2)
+        spread -= np.einsum("aii->a", self.by_omega)[:, None]
+        return self.by_linear @ pulls + spread / 2 + self.by_direct @ found.slopes
+
+    def complete(self, subjects: np.ndarray, slope_products: np.ndarray) -> np.ndarray:
+        covariates = self.covariates(subjects)
+        normal = (covariates.T @ covariates) * (self.targets @ self.precision @ self.targets.T)
+        return (
+            np.einsum("ai,ij,aj->a", self.by_linear, normal, self.by_linear)
+            + np.einsum("aij,aji->a", self.by_omega, self.by_omega) * len(subjects) / 2
+            + np.einsum("ai,ij,aj->a", self.by_direct, slope_products, self.by_direct)
+        )
+
+
+class Surface:
+    """Every evaluation uses the same random numbers, so that nearby ones differ smoothly.
+
+    Under `jax.distributed` it sums over the processes, and all must make the same calls.
+
+    Attributes:
+        count: The subjects of all processes.
+        slight: Whether a pass over them is so quick that none need be saved.
+        eta: The conditional means and SDs (2, subjects, p) at the last evaluation.
+    """
+
+    def __init__(
+        self, study: Study, coordinates: Coordinates, subjects: np.ndarray, journal: Journal
+    ) -> None:
+        self.study, self.coordinates, self._journal = study, coordinates, journal
+        self.p = len(study.model._layout.random)
+        self._slabs = [
+            Slab(part, journal) for part in np.array_split(subjects, -(-len(subjects) // SLAB))
+        ]
+        self.count, self._work = sum_over_processes([len(subjects), len(subjects) * study.cost])
+        self.slight = not self.p or 2 * BLOCK * self._work <= _SLIGHT
+        self.blocks = 2 ** int(np.log2(np.clip(_SLIGHT / (2 * BLOCK * self._work), 2, 16)))
+        self.controlled = True
+        self.eta = np.zeros((2, len(subjects), self.p))
+        self._built: tuple[np.ndarray, np.ndarray] | None = None
+
+    def refine(self) -> bool:
+        """Take four times the draws from now on, unless there are too many already."""
+        room = self.blocks < _MOST_BLOCKS and BLOCK * self.blocks * self._work < 1 << 26
+        self.blocks *= 4 if room or self.blocks == 2 else 1
+        return room or self.blocks == 8
+
+    def evaluate(self, point: np.ndarray) -> Totals | None:
+        """None where theta is impossible, or the likelihood or its slope is not finite."""
+        try:
+            here = _Here(self.study, self.coordinates, point)
+        except ModelError:
+            return None
+        stale = self._built is None
+        if self._built is not None:
+            # In units of what one subject tells, this is far enough for new modes to arise.
+            moved = point - self._built[0]
+            stale = moved @ self._built[1] @ moved > 0.3 or np.abs(moved).max(initial=0) > 1.5
+        parts = [self._watched(here, slab, stale) for slab in self._slabs]
+        totals = _summed([part[: len(Totals._fields)] for part in parts])
+        self.eta = np.concatenate([part[-1] for part in parts], axis=1)
+        if not all(np.isfinite(part).all() for part in totals):
+            self._built = None
+            return None
+        if stale:
+            self._built = point, totals.outer / self.count
+        excess, variance = totals.stein
+        failed = np.abs(excess) > np.maximum(0.02 * self.count, 6 * np.sqrt(variance))
+        if self.controlled and failed.any():
+            # Stein's identities fail where the density jumps, as at a bolus with a random lag.
+            self.controlled = False
+            return self.evaluate(point)
+        return totals
+
+    def _watched(self, here: _Here, slab: Slab, stale: bool) -> list[np.ndarray]:
+        """One pass, and another with new proposals for the subjects whose weights have decayed."""
+        if not self.p:
+            return self._journal.step(partial(self._exact, here, slab))
+        locations, everyone = here.locations(slab.subjects), np.ones(len(slab.subjects), bool)
+        if stale:
+            slab.renew(here.study, locations, everyone)
+        held: list[tuple] = []
+
+        def first_pass() -> list[np.ndarray]:
+            held.append(slab.sums(here.study, locations, here.direct, self.blocks, everyone))
+            return self._reduced(here, slab, *held[0])
+
+        def second_pass() -> list[np.ndarray]:
+            chosen = worn if held else everyone
+            new = slab.sums(here.study, locations, here.direct, self.blocks, chosen)
+            if held:
+                put(held[0], worn, jax.tree.map(lambda array: array[worn], new))
+            return self._reduced(here, slab, *(held[0] if held else new))
+
+        result = self._journal.step(first_pass)
+        worn = ~(result[-2] > 0.5 * slab.efficiency) & ~np.isnan(slab.efficiency)
+        if worn.any():
+            slab.renew(here.study, locations, worn)
+            result = self._journal.step(second_pass)
+        slab.efficiency = np.where(np.isnan(slab.efficiency), result[-2], slab.efficiency)
+        return result
+
+    def _reduced(self, here: _Here, slab: Slab, *drawn: object) -> list[np.ndarray]:
+        """The fields of `Totals`, and then each subject's efficiency and moments of eta."""
+        (top, products, squared_weights), first, draws = jax.tree.map(_subjects_last, drawn)
+        whole, direct = products.sum(axis=0), slice(1 + 2 * self.p, None)
+        with np.errstate(all="ignore"):
+            # A half that has no weight at all says nothing of the error.
+            half = np.where(products[0, 0, 0] > 1e-6 * whole[0, 0], products[0], products[1])
+            found, rough = (moments(each, first, self.controlled) for each in (whole, half))
+            scores = here.scores(found, slab.subjects)
+            error = here.scores(rough, slab.subjects) - scores
+            variance = (2 * half[0, 0] / whole[0, 0] - 1) ** 2
+            totals = Totals(
+                (top + np.log(whole[0, 0] / draws) + variance / 2).sum(),
+                variance.sum(),
+                scores.sum(axis=1),
+                error @ error.T,
+                scores @ scores.T,
+                here.complete(slab.subjects, (whole[direct, direct] / whole[0, 0]).sum(axis=-1)),
+                np.stack([found.stein, (rough.stein - found.stein) ** 2]).sum(axis=-1),
+            )
+            sd = np.sqrt(np.maximum(np.einsum("iis->si", found.covariance), 0))
+            efficiency = whole[0, 0] ** 2 / (squared_weights * draws)
+        return [*totals, efficiency.astype(np.float32), np.stack([found.mean.T, sd])]
+
+    def _exact(self, here: _Here, slab: Slab) -> list[np.ndarray]:
+        values, slopes = _without_eta(here, slab)
+        with np.errstate(all="ignore"):
+            scores = here.by_direct @ slopes.T
+            outer = scores @ scores.T
+        totals = (values.sum(), 0.0, scores.sum(axis=1), 0 * outer, outer, np.diagonal(outer))
+        return [*map(np.asarray, totals), np.zeros((2, 0)), np.zeros((2, len(values), 0))]
+
+    def information(self, point: np.ndarray, totals: Totals, final: bool) -> np.ndarray:
+        """Minus the Hessian, from differences of the score with the draws held as they are.
+
+        This is Louis's identity without second derivatives of the model, which would be costly,
+        and wrong at a kink. Call it after `evaluate` at that point.
+        """
+        central = final and self.slight
+        steps = (0.02 if central else 0.01) / np.sqrt(np.maximum(totals.complete / self.count, 1))
+        # Its noise averages out over the subjects, so a large study needs fewer draws.
+        blocks = self.blocks // 2 if self.count >= 1000 or not final else self.blocks
+        here = None if central else self._score(point, blocks)
+        rows = []
+        for step, direction in zip(steps, np.eye(len(point)), strict=True):
+            above = self._score(point + step * direction, blocks)
+            below = here
+            if central or not np.isfinite(above).all():
+                below = self._score(point - step * direction, blocks)
+            sides = [(above, step), (below, -step if below is not here else 0.0)]
+            if not np.isfinite(sides[0][0] + sides[1][0]).all():
+                sides = [side for side in sides if np.isfinite(side[0]).all()][:1]
+                sides = [*sides, (self._score(point, blocks), 0.0)]
+            (one, at), (other, other_at) = sides[0], sides[-1]
+            rows.append((other - one) / (at - other_at) if at != other_at else 0 * point)
+        matrix = np.reshape(rows, (len(point),) * 2)
+        return (matrix + matrix.T) / 2
+
+    def _score(self, point: np.ndarray, blocks: int) -> np.ndarray:
+        try:
+            here = _Here(self.study, self.coordinates, point)
+        except ModelError:
+            return np.full(len(point), np.nan)
+
+        def compute(slab: Slab) -> list[np.ndarray]:
+            if not self.p:
+                return [here.by_direct @ _without_eta(here, slab)[1].sum(axis=0)]
+            locations, everyone = here.locations(slab.subjects), np.ones(len(slab.subjects), bool)
+            sums, first, _ = slab.sums(here.study, locations, here.direct, blocks, everyone)
+            products, first = jax.tree.map(_subjects_last, (sums.products.sum(axis=1), first))
+            found = moments(products, first, self.controlled)
+            return [here.scores(found, slab.subjects).sum(axis=1)]
+
+        with np.errstate(all="ignore"):
+            parts = [self._journal.step(partial(compute, slab))[0] for slab in self._slabs]
+            return sum_over_processes(np.sum(parts, axis=0))
+
+    def likelihoods(self, point: np.ndarray) -> list[np.ndarray]:
+        """As in `Slab.likelihoods`, for all subjects. Call it after `evaluate` near that point."""
+        here = _Here(self.study, self.coordinates, point)
+        if not self.p:
+            values = np.concatenate([_without_eta(here, slab)[0] for slab in self._slabs])
+            return [values, np.zeros_like(values), np.isfinite(values)]
+        draws = int(np.clip(2**22 / self._work, 1024, 32768))
+        parts = [s.likelihoods(here.study, here.locations(s.subjects), draws) for s in self._slabs]
+        return [np.concatenate(each) for each in zip(*parts, strict=True)]
+
+
+def _without_eta(here: _Here, slab: Slab) -> list[np.ndarray]:
+    how = {"subjects": slab.subjects, "lanes": 1 + len(here.direct), "direct": here.direct}
+    return [part.astype(float) for part in here.study.map(without_eta, **how)]
+
+
+def _subjects_last(array: np.ndarray) -> np.ndarray:
+    return np.ascontiguousarray(np.moveaxis(array, 0, -1))
+
+
+def _summed(parts: list[list[np.ndarray]]) -> Totals:
+    """Over the slabs, and then over the processes in one exchange."""
+    with np.errstate(all="ignore"):
+        fields = [np.sum(each, axis=0) for each in zip(*parts, strict=True)]
+        flat = sum_over_processes(np.concatenate([field.ravel() for field in fields]))
+    pieces = np.split(flat, np.cumsum([field.size for field in fields])[:-1])
+    return Totals(*(piece.reshape(f.shape) for piece, f in zip(pieces, fields, strict=True)))

@@ -1,0 +1,100 @@
+"""Standard errors, intervals and correlations from the observed information, and their limits."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from jaxnlme._errors import listing
+from jaxnlme._estimation.coordinates import Coordinates
+from jaxnlme._estimation.newton import Summit
+
+# An eigenvalue of the information, with 1 on its diagonal, that the differences cannot tell from 0.
+_SINGULAR = 1e-4
+
+
+def describe(
+    coordinates: Coordinates, summit: Summit, start: np.ndarray
+) -> tuple[pd.DataFrame, pd.DataFrame, list[str]]:
+    """The table of estimates, their correlations, and notes on those that have no error."""
+    terms, free = coordinates.terms, coordinates.free
+    theta = coordinates.theta(summit.point)
+    boundary = _at_boundary(coordinates, summit)
+    inverse, ridges = _inverse(summit.information[np.ix_(~boundary, ~boundary)])
+    slopes = coordinates.slopes(coordinates.linked, summit.point)[~boundary]
+    covariance = slopes.T @ inverse @ slopes
+
+    flags = pd.DataFrame(False, pd.Index(terms.names, name="name"), ["fixed", "boundary"])
+    flags["fixed"] = ~np.isin(np.arange(len(theta)), free)
+    flags["boundary"] = np.isin(np.arange(len(theta)), np.array(free, int)[boundary])
+    variance = np.diag(covariance)
+    undetermined = ((ridges.T @ slopes) ** 2).sum(axis=0) > 0.1 * variance
+    undetermined &= ~flags.any(axis=1).to_numpy()
+    sd = np.sqrt(np.where(undetermined | flags.any(axis=1), np.nan, variance))
+
+    def natural(shift: np.ndarray) -> np.ndarray:
+        pairs = zip(terms.links, coordinates.linked(theta) + shift, strict=True)
+        with np.errstate(over="ignore"):
+            return np.array([link.back(value) for link, value in pairs])
+
+    table = pd.DataFrame(
+        {
+            "estimate": theta,
+            "se": (natural(1e-4 * sd) - natural(-1e-4 * sd)) / 2e-4,
+            "lower": natural(ndtri(0.025) * sd),
+            "upper": natural(ndtri(0.975) * sd),
+            "start": start,
+        },
+        flags.index,
+    ).join(flags)
+    names = table.index[free]
+    correlation = (covariance / np.outer(sd, sd))[np.ix_(free, free)]
+    notes = _boundary_notes(coordinates, list(table.index[table["boundary"]]))
+    if undetermined.any():
+        notes.append(
+            f"The information is singular: these data do not determine "
+            f"{listing(table.index[undetermined], 20)}, which have no standard error. Fix or "
+            "remove a term, or try other starting values."
+        )
+    return table, pd.DataFrame(correlation, names, names), notes
+
+
+def _at_boundary(coordinates: Coordinates, summit: Summit) -> np.ndarray:
+    """A bound lies at infinity, where the likelihood levels off.
+
+    So such a term has almost no curvature, or little and a Newton step that is still long.
+    """
+    curvature, slope = np.diag(summit.information), np.abs(summit.totals.score)
+    level = (np.abs(curvature) < 0.1) | ((np.abs(curvature) < 0.5) & (slope > 0.25 * curvature))
+    # A term that the model ignores here is undetermined, and not at a bound.
+    return coordinates.bounded & level & (summit.totals.complete > 0)
+
+
+def _inverse(information: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The inverse where there is one, and as columns the directions in which there is none.
+
+    These have the length that the smallest trusted curvature would give them.
+    """
+    scale = np.sqrt(np.maximum(np.abs(np.diag(information)), 1e-12))
+    values, vectors = np.linalg.eigh(information / np.outer(scale, scale))
+    vectors, kept = vectors / scale[:, None], values > _SINGULAR
+    inverse = (vectors[:, kept] / values[kept]) @ vectors[:, kept].T
+    return inverse, vectors[:, ~kept] / np.sqrt(_SINGULAR)
+
+
+def _boundary_notes(coordinates: Coordinates, names: list[str]) -> list[str]:
+    terms = coordinates.terms
+    omegas = [name for name in names if name in terms.named(terms.omegas)]
+    pairs = [name for name in names if name in terms.named(terms.correlations)]
+    others = [name for name in names if name not in omegas + pairs]
+    notes = {
+        "{} is at the boundary, 0: these data show no such variability. Build the model with "
+        "omega=0 there.": omegas,
+        "Omega is singular, so {} is at the boundary: a random effect is 0, or follows from the "
+        "others. Remove a correlation or a random effect.": pairs,
+        "{} is at the boundary of its range, where the likelihood levels off. Fix or remove it.": (
+            others
+        ),
+    }
+    return [note.format(name) for note, found in notes.items() for name in found]
