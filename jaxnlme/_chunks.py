@@ -16,14 +16,10 @@ from jax.sharding import PartitionSpec
 from jaxnlme import _devices
 from jaxnlme._model import Model
 from jaxnlme._records import Subject
+from jaxnlme_kernels._philox import key_of
 
 # (model, subject, key, *this subject's arrays, **options) -> a pytree of arrays
 PerSubject = Callable[..., Any]
-
-
-def key_of(stream: Array) -> Array:
-    """Philox is several times faster than JAX's default generator on a CPU, and compiles faster."""
-    return jax.random.wrap_key_data(stream, impl="philox4x32")
 
 
 class Program:

@@ -13,13 +13,14 @@ import jax
 import numpy as np
 
 from jaxnlme import _devices
-from jaxnlme._chunks import PerSubject, Program, in_threads, key_of, program_of
+from jaxnlme._chunks import PerSubject, Program, in_threads, program_of
 from jaxnlme._data import DataLike, as_rows
 from jaxnlme._design import Design, Group, cast
 from jaxnlme._errors import DataError, ModelError, listing
 from jaxnlme._model import Model
 from jaxnlme._trees import put, take
 from jaxnlme_kernels._gaussian import Gaussian
+from jaxnlme_kernels._philox import key_of
 
 __all__ = ["PerSubject", "Study", "key_of", "whole_number"]
 
@@ -194,7 +195,7 @@ class Study:
                 places = np.flatnonzero(group_of == index)
                 if not len(places):
                     continue
-                # The whole group decides, so that a few of its subjects need no program of their own.
+                # The whole group decides, so that a few of its subjects need no new program.
                 count = min(repeats * len(group.subjects), max(len(places), _SLAB))
                 width = self._width(program, group.lengths, count, lanes, held, most)
                 for start in range(0, len(places), width):
