@@ -95,13 +95,17 @@ def _covariate(rows: Rows, effect: Effect, parameter: str) -> Column:
     others = [level for level in levels if level not in effect.levels]
     if effect.reference is not None:
         others = [level for level in others if level != effect.reference]
-    # With no reference stated, a single level that has no coefficient can only be the reference.
-    if len(others) > (effect.reference is None):
+    # With no reference stated, a single level that has no coefficient is the reference, unless it
+    # is another spelling of one that has.
+    spellings = {level.strip().casefold() for level in effect.levels}
+    respelt = any(level.strip().casefold() in spellings for level in others)
+    if respelt or len(others) > (effect.reference is None):
         where = rows.where(np.flatnonzero(np.isin(codes, [levels.index(o) for o in others])))
         raise DataError(
             f"The effect of {effect.column!r} on {parameter} has no coefficient for the levels "
             f"{listing(map(repr, others))} ({where}). Give each level a coefficient, and one of "
             "them the value 'reference'."
+            + suggestion(others[0], filter(None, [*effect.levels, effect.reference]))
         )
     indicator = np.array([*(float(level == effect.level) for level in levels), np.nan])
     return Column(source, indicator[codes])

@@ -15,6 +15,9 @@ from jaxnlme._errors import DataError, DataWarning, ModelError
 if TYPE_CHECKING:
     from jaxnlme._data import Rows
 
+# The most that the time since an origin may grow within one piece, as a factor.
+_WIDEST = 1e4
+
 
 @dataclass(frozen=True)
 class Pieces:
@@ -66,7 +69,10 @@ def cut_follow_up(
         ]
     )
     inside = (cuts.imag > begin[cuts.real.astype(int)]) & (cuts.imag < end[cuts.real.astype(int)])
-    cuts = np.setdiff1d(cuts[inside], clock[row])
+    opening = np.flatnonzero(end > begin)
+    cuts = np.concatenate([cuts[inside], clock[row], opening + 1j * begin[opening]])
+    cuts = _graded(_graded(cuts[cuts.imag >= begin[cuts.real.astype(int)]], begin), 0 * begin)
+    cuts = np.setdiff1d(cuts[cuts.imag > begin[cuts.real.astype(int)]], clock[row])
     closing = np.concatenate([row[np.searchsorted(clock[row], cuts)], row])
     stops = np.concatenate([cuts, clock[row]])
     order = np.lexsort((stops.imag, closing))
@@ -79,6 +85,22 @@ def cut_follow_up(
     earlier = np.where(starts < stops.imag, np.maximum(later - 1, first[own]), closing)
     ruling = earlier if rows.dialect == "monolix" else later
     return Pieces(starts, stops.imag, closing, later, ruling)
+
+
+def _graded(cuts: np.ndarray, origin: np.ndarray) -> np.ndarray:
+    """With more cuts where a long piece starts very soon after its period's `origin`.
+
+    A hazard may be infinite there, and the nodes of such a piece would not see how near it is.
+    """
+    while True:
+        cuts = np.unique(cuts)
+        period = cuts.real.astype(int)
+        since = cuts.imag - origin[period]
+        wide = (np.diff(period) == 0) & (since[:-1] > 0) & (since[1:] > _WIDEST * since[:-1])
+        if not wide.any():
+            return cuts
+        own, middle = period[1:][wide], np.sqrt(since[:-1][wide]) * np.sqrt(since[1:][wide])
+        cuts = np.concatenate([cuts, own + 1j * (origin[own] + middle)])
 
 
 def _beginnings(

@@ -173,7 +173,7 @@ def with_events(rows: Rows, outcomes: Sequence[Outcome]) -> Rows:
     # One that other rows follow stays unobserved, for the sake of its covariates.
     observed = rows.observed.copy()
     observed[dropped] = False
-    last = np.zeros(len(rows.ids), int)
+    last = np.full(len(rows.ids), -1)
     np.maximum.at(
         last, np.delete(rows.subject, dropped), np.delete(np.arange(len(observed)), dropped)
     )
