@@ -117,7 +117,7 @@ def follow(
     idle = (steps.kind == kinds.RESET) | (steps.kind == kinds.IDLE)
     if plan.moves and plan.stops:
         # No point can see what the model delays past the last one, so no solver should go there.
-        idle |= pick(ranked[0], order) > steps.horizon
+        idle |= (pick(ranked[0], order) > steps.horizon) & (steps.kind != kinds.POINT)
     gaps = jnp.where(idle, 0, gaps)
 
     def one(carry: Any, each: tuple[Step, Dose, _Action, Array]) -> tuple[Any, Any]:

@@ -64,6 +64,9 @@ class Solver:
         """The state at the end, or NaN, and the size of the step to take next."""
         control = lax.stop_gradient(control)
         if not isinstance(self.method, diffrax.AbstractImplicitSolver):
+            cap = jnp.maximum(_relaxation_time(field, state, args), 2 / self.max_steps)
+            longest = jnp.minimum(control.longest, _if_differentiated(cap))
+            control = control._replace(longest=lax.stop_gradient(longest))
             return self._loop(partial(self._explicit_step, field, args), state, control)
         # All that the field reads must be among its arguments, to be differentiated.
         closed = eqx.filter_closure_convert(field, control.first, state, args)
@@ -174,6 +177,34 @@ def _sensitivities(solver: Solver, field: Field, primals: Any, tangents: Any) ->
         solver, joint, (state, tangents[0]), (floats, direction, others), control
     )
     return result, (slope, jnp.zeros_like(result[1]))
+
+
+def _relaxation_time(field: Field, state: Any, args: Any) -> Array:
+    """How soon the fastest state that is at rest would recover from a nudge; inf if none is.
+
+    Such a state, as the baseline of a placebo subject, shows the controller no error however long
+    the step. Its derivatives are not at rest, and longer steps than this would make them explode.
+    """
+    start, nudge = jnp.zeros_like(state[0]), 1e-3
+    # Uneven, so that states which exchange with each other are moved out of balance.
+    moved = tuple(each * (1 + nudge * (-1) ** i * 0.9**i) for i, each in enumerate(state))
+    fastest = start
+    for value, before, after in zip(
+        state, field(start, state, args), field(start, moved, args), strict=True
+    ):
+        response = jnp.abs(after - before) / nudge
+        resting = (value != 0) & (jnp.abs(before) <= 64 * jnp.finfo(start.dtype).eps * response)
+        fastest = jnp.maximum(fastest, jnp.where(resting, response / jnp.abs(value), 0))
+    return 0.5 / fastest
+
+
+@jax.custom_jvp
+def _if_differentiated(limit: Array) -> Array:
+    """A limit that holds only where derivatives are taken, and costs nothing elsewhere."""
+    return jnp.full_like(limit, jnp.inf)
+
+
+_if_differentiated.defjvp(lambda primals, _: (primals[0], jnp.zeros_like(primals[0])))
 
 
 def _step(method: Any, slope: Field, size: Array, state: Any) -> tuple[Any, Any]:
