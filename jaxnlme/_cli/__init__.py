@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from jaxnlme import __version__
-from jaxnlme._cli import check, demo, sample
+from jaxnlme._cli import check, demo, fit, sample
 from jaxnlme._cli.reader_flags import as_flags
 from jaxnlme._errors import DataError, ModelError
 
@@ -20,7 +20,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     )
     parser.add_argument("--version", action="version", version=f"jaxnlme {__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for command in (demo, check, sample):
+    for command in (demo, check, sample, fit):
         command.add_parser(commands)
     args = parser.parse_args(arguments)
     try:

@@ -18,7 +18,7 @@ from jaxnlme._columns import level_name
 from jaxnlme._data import Rows
 from jaxnlme._density import data_log_density
 from jaxnlme._design import Design
-from jaxnlme._errors import DataWarning, ModelError, listing
+from jaxnlme._errors import DataError, DataWarning, ModelError, listing
 from jaxnlme._layout import Correlation, Effect, Layout, Outcome, Parameter
 from jaxnlme._model import Model
 from jaxnlme._records import Subject
@@ -135,8 +135,12 @@ def _probe(model: Model, rows: Rows) -> dict[str, Any]:
 def _densities(
     model: Model, rows: Rows, subjects: np.ndarray, eta: Mapping[str, float]
 ) -> np.ndarray:
-    study = quiet_study(model, rows)
     etas = np.tile([eta[name] for name in model._layout.random_names], (len(subjects), 1))
+    try:
+        # Laying out a large study again would take longer than writing it.
+        study, subjects = quiet_study(model, rows.take(subjects)), np.arange(len(subjects))
+    except DataError:
+        study = quiet_study(model, rows)
     return np.stack([study.map(_density, at, subjects=subjects) for at in (0 * etas, etas)], axis=1)
 
 

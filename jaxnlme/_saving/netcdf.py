@@ -202,7 +202,7 @@ def _check_version(path: str | os.PathLike[str], file: h5py.File) -> None:
     if float(version) > FORMAT:
         raise DataError(
             f"{path} has format version {version}, from a newer jaxnlme. This one ({__version__}) "
-            f"reads up to version {FORMAT}. Upgrade with `pip install --upgrade jaxnlme`."
+            f"reads up to version {FORMAT}. Upgrade jaxnlme to load it."
         )
     if version != FORMAT:
         raise ValueError(f"there is no format version {version!r}")

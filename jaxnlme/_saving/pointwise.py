@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxnlme._checks.limits import limits
 from jaxnlme._data import Rows
 from jaxnlme._density import record_log_densities
 from jaxnlme._model import Model
@@ -36,12 +37,17 @@ def pointwise(posterior: Posterior, model: Model, rows: Rows) -> Draws:
     place[observed] = np.arange(len(observed))
     shape = (len(observed), *values.shape[2:])
     densities, replicates = scratch(shape, study.dtype), scratch(shape, study.dtype)
+    # A row that only opens the follow-up of events has no record, and tells nothing.
+    silent = np.setdiff1d(observed, np.concatenate([each.row for each in design.selections]))
+    densities[place[silent]], replicates[place[silent]] = 0, np.nan
     # An event's replicate is a time, and has no place among values by row.
     replicable = [selection.times is None for selection in design.selections]
+    # A replicate is censored as its observation would have been.
+    reported = [limits(rows, selection.row) for selection in design.selections]
 
     def gather(subjects: np.ndarray, results: Any) -> None:
-        for ragged, selection, density, replicate in zip(
-            design.endpoints, design.selections, *results, strict=True
+        for ragged, selection, (low, high), density, replicate in zip(
+            design.endpoints, design.selections, reported, *results, strict=True
         ):
             index, real = ragged.index(subjects, density.shape[1])
             # An interval between events may take several records.
@@ -55,7 +61,8 @@ def pointwise(posterior: Posterior, model: Model, rows: Rows) -> Draws:
             to, first = place[row[kept]], first[kept]
             densities[to] = density[first].reshape(len(to), *shape[1:])
             if selection.times is None:
-                replicates[to] = replicate[real][first].reshape(len(to), *shape[1:])
+                replicate = replicate[real].clip(low[index[real]], high[index[real]])
+                replicates[to] = replicate[first].reshape(len(to), *shape[1:])
             else:
                 replicates[to] = np.nan
 

@@ -40,7 +40,7 @@ def save(result: Posterior | Fit, path: str | os.PathLike[str], predictive: bool
         value["draws"] = [result._values.dtype.name, *result._values.shape[2:]]
     if predictive is not False:
         draws = _predictive(result, model, rows, asked=bool(predictive)) | draws
-    groups = _tables(result, model, rows)
+    groups = _tables(result, model, rows, "log_likelihood" in draws)
     for name, variables in draws.items():
         labels = rows.ids.to_numpy() if name == "posterior" else groups["observed_data"].labels
         groups[name] = Group("id" if name == "posterior" else "observation", labels, {}, variables)
@@ -74,14 +74,16 @@ def _predictive(result: Posterior | Fit, model: Model, rows: Rows, asked: bool) 
     return {"posterior": _by_parameter(posterior)} | pointwise(posterior, model, rows)
 
 
-def _tables(result: Posterior | Fit, model: Model, rows: Rows) -> dict[str, Group]:
+def _tables(
+    result: Posterior | Fit, model: Model, rows: Rows, predictive: bool
+) -> dict[str, Group]:
     """The groups that are there for other programs alone."""
     theta = pd.DataFrame({"estimate": model.theta}, dtype=float)
     theta = result.estimates if isinstance(result, Fit) else theta
     columns = {str(name): values.to_numpy() for name, values in theta.items()}
     groups = {"theta": Group("name", theta.index.to_numpy(), columns, {})}
-    observed = observed_rows(rows)
-    if len(observed):
+    if predictive:
+        observed = observed_rows(rows)
         labels, table = np.arange(len(observed)), rows.table
         roles = {"subject": rows.ids.to_numpy()[rows.subject[observed]]}
         for role in ("time", "dvid", "cens"):

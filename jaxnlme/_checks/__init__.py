@@ -1,0 +1,1 @@
+"""Model checks. `jaxnlme.checks` lists the public ones."""
