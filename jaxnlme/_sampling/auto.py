@@ -71,7 +71,7 @@ def run_auto(job: Job, subjects: np.ndarray, options: Auto) -> None:
 
     if len(places := np.flatnonzero(local)):
         scale, leapfrogs, slowness = _tune_local(job, subjects, found, places)
-        thin = _thinning(slowness, _MOST_LOCAL_TRANSITIONS)
+        thin = _thinning(2 * slowness, _MOST_LOCAL_TRANSITIONS)  # a short pilot misses the tails
         schedule = job.schedule._replace(warmup=max(job.schedule.warmup, WARMUP))
         how = {"schedule": schedule, "lanes": 16 * schedule.chains, "most": 4}
         for each in np.unique(leapfrogs):
@@ -88,7 +88,7 @@ def _thinning(slowness: np.ndarray, most: int) -> np.ndarray:
 def _tune_local(
     job: Job, subjects: np.ndarray, found: Proposals, places: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For each of `places`: the scale, the leapfrogs in a trajectory, and the slowness with both."""
+    """For each of `places`: the scale, the leapfrogs in a trajectory, and their slowness."""
     scale = found.modes.laplace.factor[places, 0].astype(float)
     leapfrogs, slowness = np.empty(len(places), np.int32), np.empty(len(places))
     slow = np.arange(len(places))

@@ -92,14 +92,14 @@ class Posterior:
         save(self, path, predictive)
 
     def _summary(self, subjects: slice, levels: Sequence[float]) -> pd.DataFrame:
-        if self._values is not None:
+        if "statistics" in self._by_parameter and set(levels) <= set(LEVELS):
+            places = [0, 1, *(2 + LEVELS.index(level) for level in levels)]
+            values = self._by_parameter["statistics"][subjects][..., places]
+        elif self._values is not None:
             draws = self._values[subjects]
             step = max(1, _VALUES_AT_ONCE // max(draws[0].size, 1))
             parts = [statistics(draws[at : at + step], levels) for at in range(0, len(draws), step)]
             values = np.concatenate(parts)
-        elif set(levels) <= set(LEVELS):
-            places = [0, 1, *(2 + LEVELS.index(level) for level in levels)]
-            values = self._by_parameter["statistics"][subjects][..., places]
         else:
             raise ModelError(
                 f"With keep='summary' only the quantiles {listing(LEVELS, 9)} were kept. For "

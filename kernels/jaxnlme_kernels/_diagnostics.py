@@ -9,7 +9,9 @@ import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 _LAGS = 8
 _TAIL_GROUPS = 256
@@ -60,6 +62,20 @@ def _covariance(series: Any, lag: int) -> Any:
     return xp.vecdot(series[..., lag:], series[..., : max(length - lag, 0)]).mean(axis=-1) / length
 
 
+def _lagged(series: Any) -> Any:
+    """The covariances from lag 1 on. JAX gets a loop, which it compiles once for all the lags."""
+    if isinstance(series, np.ndarray):
+        return [_covariance(series, lag) for lag in range(1, _LAGS)]
+    length = series.shape[-1]
+    padded = jnp.pad(series, [(0, 0)] * (series.ndim - 1) + [(0, _LAGS)])
+
+    def at(lag: Any) -> Any:
+        later = lax.dynamic_slice_in_dim(padded, lag, length, -1, allow_negative_indices=False)
+        return (later * series).mean(axis=(-2, -1))
+
+    return lax.map(at, jnp.arange(1, _LAGS, dtype=jnp.int32))
+
+
 def _judged(series: Any) -> tuple[Any, Any, Any]:
     """The ESS, split R-hat and variance of a centred series (..., chains, draws)."""
     xp = series.__array_namespace__()
@@ -86,7 +102,7 @@ def _autocorrelation_time(series: Any, variance: Any) -> Any:
     batch, spread = 1, variance
     while True:
         length = series.shape[-1]
-        covariances = [spread, *(_covariance(series, lag) for lag in range(1, _LAGS))]
+        covariances = [spread, *_lagged(series)]
         pair, total = np.inf, -spread
         for lag in range(0, _LAGS, 2):
             pair = xp.minimum(xp.maximum(covariances[lag] + covariances[lag + 1], 0), pair)

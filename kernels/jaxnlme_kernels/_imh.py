@@ -24,6 +24,7 @@ from jaxnlme_kernels._base import (
     screened,
 )
 from jaxnlme_kernels._noise import apart, noise
+from jaxnlme_kernels._varying import varying_like
 
 LONGEST_BLOCK = 1100
 
@@ -104,9 +105,8 @@ def advance(state: IMHState, block: Candidates) -> tuple[IMHState, Array, Array]
         return held, held[1]
 
     order = jnp.arange(len(block.log_u), dtype=jnp.int32)
-    (log_weight, _), index = lax.scan(
-        compare, (state.log_weight, jnp.int32(-1)), (block.log_weights, block.log_u, order)
-    )
+    first = varying_like((state.log_weight, jnp.int32(-1)), block)
+    (log_weight, _), index = lax.scan(compare, first, (block.log_weights, block.log_u, order))
     # The gather stands alone: fused with its neighbours, it would keep them from being vectorised.
     taken = apart(_take, block.points, jnp.maximum(index, 0))
     positions = jnp.where(index < 0, state.position[:, None], taken)
@@ -166,11 +166,11 @@ def run_imh(
                 found = _take(positions, jnp.clip(index, 0, size - 1))
                 return run, jnp.where((index >= 0) & (index < size), found, carry[1])
 
-            empty = jnp.zeros((len(start.position), size), start.position.dtype)
+            empty = varying_like(jnp.zeros((len(start.position), size), start.position.dtype), key)
             return lax.fori_loop(jnp.int32(0), jnp.int32(thin), add, (run, empty))
 
         none = jnp.int32(0)
-        first = _Run(start, none, none, jnp.zeros(size, start.log_weight.dtype))
+        first = varying_like(_Run(start, none, none, jnp.zeros(size, start.log_weight.dtype)), key)
         skipped, lead = divmod(warmup, size)
         if skipped:  # rounds that are all warm-up store nothing
             first = lax.fori_loop(

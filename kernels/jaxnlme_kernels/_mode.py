@@ -10,6 +10,7 @@ from jaxnlme_kernels._base import choose
 from jaxnlme_kernels._gaussian import Gaussian
 from jaxnlme_kernels._linalg import diagonal, dot, factor_of_inverse, solve, times
 from jaxnlme_kernels._target import Target
+from jaxnlme_kernels._varying import varying_like
 
 
 class Mode(NamedTuple):
@@ -131,10 +132,11 @@ def find_mode(
 
     offset = start - reference.mean
     nothing = (offset, jnp.array(-jnp.inf, start.dtype), jnp.full_like(metric, jnp.nan))
+    first = _Search(offset, stepper.init(offset), nothing, jnp.array(False), jnp.int32(0))
     search = lax.while_loop(
         lambda search: ~search.converged & (search.steps < max_steps),
         step,
-        _Search(offset, stepper.init(offset), nothing, jnp.array(False), jnp.int32(0)),
+        varying_like(first, offset),
     )
     offset, value, curvature = search.best
     laplace, repaired = gaussian_at(reference.mean + offset, curvature, reference)

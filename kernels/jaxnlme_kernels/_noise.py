@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxnlme_kernels._varying import varying_like
+
 
 def apart(function: Callable[..., Any], *arguments: Any) -> Any:
     """Call a function, and keep XLA from fusing it with what uses its result.
@@ -20,7 +22,7 @@ def apart(function: Callable[..., Any], *arguments: Any) -> Any:
     shapes = jax.eval_shape(function, *arguments)
 
     def never(*_: Any) -> Any:
-        return jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
+        return jax.tree.map(lambda s: varying_like(jnp.zeros(s.shape, s.dtype), s), shapes)
 
     return lax.cond(lax.optimization_barrier(jnp.array(True)), function, never, *arguments)
 

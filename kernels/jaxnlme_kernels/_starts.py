@@ -6,10 +6,13 @@ The functions of `Mode`s take NumPy or JAX arrays, with any leading axes.
 from functools import cache
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from scipy.special import ndtri
 
 from jaxnlme_kernels._gaussian import Gaussian
+from jaxnlme_kernels._linalg import invert_lower
 from jaxnlme_kernels._mode import Mode
 
 STARTS = 16
@@ -35,7 +38,8 @@ def spread(p: int, count: int, skip: int = 0) -> np.ndarray:
 def is_near(law: Gaussian, points: Any) -> Any:
     """Which points (..., count, p) lie within the bulk of a Gaussian."""
     xp, p = points.__array_namespace__(), points.shape[-1]
-    white = (points - law.mean[..., None, :]) @ xp.linalg.inv(law.factor).swapaxes(-1, -2)
+    invert = np.linalg.inv if xp is np else jnp.vectorize(invert_lower, signature="(p,p)->(p,p)")
+    white = (points - law.mean[..., None, :]) @ invert(law.factor).swapaxes(-1, -2)
     return xp.einsum("...i,...i", white, white) < 4 + 2 * p
 
 
@@ -62,14 +66,14 @@ def distinct(ends: Mode, room: int) -> Distinct:
         index = index.reshape(index.shape + (1,) * (array.ndim - index.ndim))
         return xp.take_along_axis(array, index, axis=mass.ndim - 1)
 
-    left, places, masses = xp.isfinite(log_mass), [], []
-    for _ in range(room):
+    def take_best(left: Any, _: None) -> tuple[Any, tuple[Any, Any]]:
         best = xp.argmax(xp.where(left, ends.logdensity, -np.inf), axis=-1, keepdims=True)
-        places.append(best)
-        masses.append(xp.where(pick(left, best), xp.maximum(pick(mass, best), 1e-30), 0))
+        held = xp.where(pick(left, best), xp.maximum(pick(mass, best), 1e-30), 0)
         law = Gaussian(pick(mean, best)[..., 0, :], pick(factor, best)[..., 0, :, :])
-        left = left & ~is_near(law, mean) & (order != best)
-    place, kept = xp.concatenate(places, axis=-1), xp.concatenate(masses, axis=-1)
+        return left & ~is_near(law, mean) & (order != best), (best[..., 0], held[..., 0])
+
+    left, taken = (_scan if xp is np else lax.scan)(take_best, xp.isfinite(log_mass), None, room)
+    place, kept = (xp.moveaxis(xp.asarray(part), 0, -1) for part in taken)
     # Where no search found a finite density, the first place stands for the reference.
     kept = xp.where((xp.arange(room) == 0) & (kept == 0), 1, kept)
     whole = kept.sum(axis=-1, keepdims=True)
@@ -82,6 +86,15 @@ def distinct(ends: Mode, room: int) -> Distinct:
         (is_mode & (kept > 0)).sum(axis=-1),
         (left & ends.converged & (mass > _MATERIAL * whole)).any(axis=-1),
     )
+
+
+def _scan(step: Any, carry: Any, nothing: None, length: int) -> tuple[Any, Any]:
+    """`lax.scan` for NumPy. JAX needs the real one, or it would compile each step anew."""
+    results = []
+    for _ in range(length):
+        carry, result = step(carry, nothing)
+        results.append(result)
+    return carry, tuple(zip(*results, strict=True))
 
 
 def proposal_weights(shares: Any) -> Any:
