@@ -30,6 +30,9 @@ _HOMES = {
     "compare": "_compare",
     "to_numpyro": "_numpyro_model",
     "load": "_saving",
+    "sample_batch": "kernels",
+    "marginal_log_likelihood": "_marginal",
+    "Gibbs": "_gibbs",
     "fit": "_estimation.driver",
     "Fit": "_estimation",
 }
@@ -45,6 +48,7 @@ if TYPE_CHECKING:
     from jaxnlme._dosing.ode import ODE as ODE
     from jaxnlme._estimation import Fit as Fit
     from jaxnlme._estimation.driver import fit as fit
+    from jaxnlme._gibbs import Gibbs as Gibbs
     from jaxnlme._laplace import Laplace as Laplace
     from jaxnlme._laplace import laplace as laplace
     from jaxnlme._laws import LogitNormal as LogitNormal
@@ -53,6 +57,7 @@ if TYPE_CHECKING:
     from jaxnlme._laws import ProbitNormal as ProbitNormal
     from jaxnlme._likelihood import LogLikelihood as LogLikelihood
     from jaxnlme._likelihood import log_likelihood as log_likelihood
+    from jaxnlme._marginal import marginal_log_likelihood as marginal_log_likelihood
     from jaxnlme._model import Model as Model
     from jaxnlme._numpyro_model import to_numpyro as to_numpyro
     from jaxnlme._predict import predict as predict
@@ -60,6 +65,7 @@ if TYPE_CHECKING:
     from jaxnlme._sampling import sample as sample
     from jaxnlme._saving import load as load
     from jaxnlme._simulate import simulate as simulate
+    from jaxnlme.kernels import sample_batch as sample_batch
 
 
 def __getattr__(name: str) -> Any:

@@ -1,4 +1,4 @@
-"""Keeping loops well typed inside `shard_map`, which tracks the mesh axes that a value varies on."""
+"""Keeping loops well typed inside `shard_map`, which tracks the axes that a value varies on."""
 
 from typing import Any
 

@@ -1,0 +1,205 @@
+"""`sample_batch`: the default sampler for any batch of small, independent targets."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxnlme_kernels._base import Schedule
+from jaxnlme_kernels._batch_inputs import (
+    batch_size,
+    check_key,
+    check_value,
+    flattened,
+    reference_of,
+)
+from jaxnlme_kernels._batch_proposals import (
+    REFITS,
+    BatchProposal,
+    batch_proposals,
+    by_size,
+    no_proposal,
+    streams,
+)
+from jaxnlme_kernels._chunks import chunk_width, row
+from jaxnlme_kernels._diagnostics import faults, mixing, narrowed, relative_weights, tail
+from jaxnlme_kernels._gaussian import Gaussian
+from jaxnlme_kernels._imh import LONGEST_BLOCK, run_imh, starting_state
+from jaxnlme_kernels._local import check_whole
+from jaxnlme_kernels._mixture import Mixture
+from jaxnlme_kernels._starts import STARTS
+from jaxnlme_kernels._target import Target
+from jaxnlme_kernels._varying import varying_like
+
+_WARMUP = 24
+_FEWEST_JUDGED = 100  # draws; a shorter chain says less about its proposal than the pilot does
+_SLOWEST = 6.0  # kept draws for each effective one, as the pilot foretells
+
+
+class BatchInfo(NamedTuple):
+    """What `sample_batch` knows of each item. Every array is (items,).
+
+    Attributes:
+        reliable: Whether the item passed every check. If not, do not trust its draws.
+        ess: The effective draws of its worst coordinate; under 100 draws, the pilot's forecast.
+        acceptance: The share of candidates that were accepted.
+        modes: How many modes with a material share of the mass were found.
+        invalid: How many candidates were rejected because the log-density was NaN.
+        proposal: To give to a later call as `proposal`.
+    """
+
+    reliable: Array
+    ess: Array
+    acceptance: Array
+    modes: Array
+    invalid: Array
+    proposal: BatchProposal
+
+
+def sample_batch(
+    key: Array,
+    logdensity: Callable[[Any, Any], Array],
+    initial: Any,
+    data: Any = None,
+    *,
+    draws: int = 1000,
+    reference: Any = None,
+    proposal: BatchProposal | None = None,
+    thin: int = 1,
+    starts: int = STARTS,
+    refits: int = REFITS,
+) -> tuple[Any, BatchInfo]:
+    """Draw from each of many small, independent targets.
+
+    It is pure, so it works inside `jit`, `vmap`, `scan` and `shard_map`, and it computes in the
+    precision of `initial`. It cannot warn: look at ``info.reliable``. No gradient flows through it.
+
+    Args:
+        logdensity: ``logdensity(position, data_i)`` of one item, up to a constant. It needs two
+            derivatives, and is best written for positions that have no bounds.
+        initial: A pytree of arrays (items, ...), where the search for modes begins. The chains do
+            not start there, so it may hold an earlier call's draws.
+        data: A pytree of arrays (items, ...), or None.
+        reference: A broad law that plays the prior's part: further searches start across it, and
+            5% of the candidates come from it. Give SDs around `initial` (a number, or a pytree
+            like a position), a NumPyro distribution, or a `kernels.Gaussian` of the flattened
+            position. By default the SDs are 2, or more if the first mode is far off or wide.
+        proposal: An earlier call's ``info.proposal``. Items that it still suits skip the search.
+        thin: Transitions for each kept draw. Raise it if items are marked.
+        starts: How many searches for further modes.
+        refits: The most times that an item's proposal is refitted to pilot draws.
+
+    Returns:
+        The positions, like `initial` with arrays (draws, items, ...), and a `BatchInfo`. An item
+        whose log-density was never finite has NaN for its draws.
+
+    >>> import jax, jax.numpy as jnp, jaxnlme as nlme
+    >>> def logdensity(x, count):  # a Poisson count, and a normal prior on its log rate
+    ...     return count * x - jnp.exp(x) - x**2 / 2
+    >>> x, info = nlme.sample_batch(jax.random.key(0), logdensity, jnp.zeros(3), jnp.arange(3))
+    >>> x.shape, bool(info.reliable.all())
+    ((1000, 3), True)
+    """
+    check_key(key)
+    if not callable(logdensity):
+        raise ValueError("`logdensity` must be a function of one item's position and data.")
+    for name, value in {"draws": draws, "thin": thin, "starts": starts, "refits": refits}.items():
+        check_whole(name, value, int(name in ("draws", "thin")))
+    batch_size(initial, data)
+    flat, _ = flattened(initial)
+    broad = reference_of(reference, initial, flat)
+    if proposal is not None:
+        _check_proposal(proposal, broad)
+    schedule = Schedule(1, draws, _WARMUP, thin)
+    how = {"starts": starts, "refits": refits, "widen": reference is None}
+    return _sample(key, logdensity, initial, data, broad, proposal, schedule, how)
+
+
+def _check_proposal(proposal: Any, reference: Gaussian) -> None:
+    def described(proposal: BatchProposal) -> str:
+        mean = proposal.mixture.reference.mean
+        return f"{mean.shape[0]} items of {mean.shape[-1]} numbers in {mean.dtype}"
+
+    if not isinstance(proposal, BatchProposal):
+        raise ValueError(
+            f"`proposal` must be an earlier call's info.proposal, not {type(proposal).__name__}."
+        )
+    wanted = jax.eval_shape(no_proposal, reference)
+    if described(proposal) != described(wanted):
+        raise ValueError(
+            f"`proposal` is for {described(proposal)}, but `initial` holds {described(wanted)}. "
+            "For a minibatch, take its rows: jax.tree.map(lambda a: a[index], proposal)."
+        )
+
+
+@eqx.filter_jit
+def _sample(
+    key: Array,
+    logdensity: Callable[[Any, Any], Array],
+    initial: Any,
+    data: Any,
+    reference: Gaussian,
+    earlier: BatchProposal | None,
+    schedule: Schedule,
+    how: dict[str, Any],
+) -> tuple[Any, BatchInfo]:
+    flat, unravel = flattened(initial)
+    count, p = flat.shape
+    value = jax.eval_shape(lambda: logdensity(*row((initial, data), 0)))
+    check_value(value)
+    keys = streams(key, 2 * count)
+    inputs = lax.stop_gradient((flat, data, reference, earlier))
+    keys, (flat, data, reference, earlier) = varying_like((keys, inputs), keys, inputs, value)
+
+    def targets(item: Array) -> Target:
+        own = row(data, item)
+
+        def of_flat(position: Array) -> Array:
+            return jnp.asarray(logdensity(unravel(position), own), flat.dtype)
+
+        return Target.of(of_flat, row(reference, item))
+
+    found = batch_proposals(keys[:count], targets, flat, reference, earlier=earlier, **how)
+
+    # The kept chains have random numbers of their own, and never cause a rerun.
+    def chain(item: Array, mixture: Mixture) -> tuple[Array, dict[str, Array]]:
+        return _chain(keys[count + item], targets(item), mixture, schedule)
+
+    info = dict.fromkeys(("ess", "acceptance"), jnp.zeros(count, jnp.float32))
+    info |= {"invalid": jnp.zeros(count, jnp.int32), "reliable": jnp.zeros(count, bool)}
+    positions, info = by_size(
+        chain,
+        found.mixture,
+        varying_like(jnp.ones(count, bool), flat),
+        (jnp.zeros((count, p, schedule.draws), flat.dtype), info),
+        chunk_width(min(schedule.draws + schedule.warmup, LONGEST_BLOCK)),
+    )
+    spacing = jnp.maximum(found.slowness / schedule.transitions, 1)
+    if schedule.draws < _FEWEST_JUDGED:
+        info["ess"] = schedule.draws / spacing
+    info["reliable"] &= (spacing < _SLOWEST) & ~found.unseen_modes
+    positions = jax.vmap(jax.vmap(unravel), in_axes=2)(positions)
+    return lax.stop_gradient((positions, BatchInfo(**info, modes=found.modes, proposal=found)))
+
+
+def _chain(
+    key: Array, target: Target, mixture: Mixture, schedule: Schedule
+) -> tuple[Array, dict[str, Array]]:
+    """One item's draws (p, draws), and the verdict on them."""
+    start = starting_state(target.logdensity, mixture, mixture.reference.mean * jnp.nan, None)
+    (positions, run), log_weights = run_imh(key, target.logdensities, mixture, start, schedule)
+    # A chain that has met no valid candidate is still at its start.
+    facts = {"transitions": schedule.transitions, "invalid": run["invalid"]}
+    reliable, ess = jnp.isfinite(positions[0, 0, 0]), jnp.float32(0)
+    if schedule.draws >= _FEWEST_JUDGED:
+        mixed = mixing(narrowed(positions))
+        ess = jnp.nan_to_num(mixed.ess.min())
+        facts |= {"ess": ess, "ess_squares": mixed.ess_squares.min(), "rhat": mixed.rhat.max()}
+        facts |= tail(relative_weights(log_weights))._asdict()
+        for fault in faults(facts, 1, schedule.draws).values():
+            reliable &= ~fault
+    info = {"ess": ess, "acceptance": run["acceptance"].astype(jnp.float32), "reliable": reliable}
+    return positions[:, 0], info | {"invalid": run["invalid"]}
