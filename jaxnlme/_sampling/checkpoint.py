@@ -1,21 +1,21 @@
 """A folder that keeps the finished subjects of a run, so that the run can be taken up again.
 
-`run.json` says what the run is. `draws.npy` is (subjects, p, chains, draws). Each `part-*.npz`
-lists subjects whose draws are safely in that file, with their diagnostics.
+`run.json` and `model.npy` say what the run is. `draws.npy` is (subjects, p, chains, draws). Each
+`part-*.npz` lists subjects whose draws are safely in that file, with their summary and diagnostics.
 """
 
 from __future__ import annotations
 
-import hashlib
 import json
 import os
-import re
 import shutil
+import sys
 import threading
 import time
 import uuid
 import zipfile
 from collections.abc import Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import IO, Any
@@ -23,155 +23,210 @@ from typing import IO, Any
 import jax
 import numpy as np
 
-from jaxnlme import _devices
+from jaxnlme import __version__
 from jaxnlme._atomic import replacing
-from jaxnlme._density import data_log_density
 from jaxnlme._errors import DataError
-from jaxnlme._study import Study
+from jaxnlme._sampling.identity import Identity
 
 _FORMAT = 1
-_SECONDS_BETWEEN_PARTS = 2.0
+# Seconds between parts: a hundredth of the time so far, within these bounds.
+_SOONEST, _LATEST = 1.0, 60.0
 
 Info = dict[str, np.ndarray]
 
 
-def fingerprint(study: Study, request: tuple[Any, ...]) -> dict[str, str]:
-    """Digests of all that decides the draws."""
-    design = study.design
-    group = design.groups[0]
-    batch = design.batch(group.subjects[:1], group.lengths, study.dtype)
-    eta = np.zeros((1, len(study.model._layout.random)), study.dtype)
-    with _devices.precision(study.dtype):
-        # The traced program shows an edit to any function that the model calls.
-        program = jax.make_jaxpr(jax.vmap(data_log_density, (None, 0, 0)))(study.model, batch, eta)
-    text = re.sub(r"0x[0-9a-f]+", "", str(program))
-    parts = [*design.endpoints, *([design.history] if design.history else [])]
-    return {
-        "data set": _digest(design.streams, design.baseline, [(r.starts, r.arrays) for r in parts]),
-        "model": _digest(study.model._layout.names, study.model, text, program.consts),
-        "seed": str(study.seed),
-        "kernel, dtype or number of draws": _digest(study.dtype.name, *request),
-    }
-
-
-def _digest(*trees: Any) -> str:
-    digest = hashlib.sha256()
-    for leaf in jax.tree.leaves(trees):
-        is_array = isinstance(leaf, np.ndarray | jax.Array)
-        digest.update(np.ascontiguousarray(leaf).data if is_array else repr(leaf).encode())
-    return digest.hexdigest()
+def folder_for(checkpoint: str | os.PathLike[str]) -> Path:
+    """Each process has a folder of its own, so they need not share a file system."""
+    if not isinstance(checkpoint, str | os.PathLike) or not os.fspath(checkpoint):
+        raise ValueError(f"`checkpoint` must be the path of a folder, not {checkpoint!r}.")
+    folder = Path(checkpoint).expanduser()
+    return folder / f"process-{jax.process_index()}" if jax.process_count() > 1 else folder
 
 
 class Checkpoint:
-    def __init__(self, folder: str | os.PathLike[str], identity: dict[str, str]) -> None:
-        self._folder = Path(folder)
-        if jax.process_count() > 1:
-            self._folder /= f"process-{jax.process_index()}"
-        self._identity = identity
+    """`shape` is that of the draws, or None if they are not wanted."""
+
+    def __init__(self, folder: Path, identity: Identity, shape: tuple[int, ...] | None) -> None:
+        self._folder, self._identity, self._shape = folder, identity, shape
+        self._dtype = np.dtype(identity.facts["settings"]["dtype"])
+        self._version = __version__
         self._lock = threading.Lock()
         self._file: IO[bytes] | None = None
         self._offset = 0
-        self._waiting: list[tuple[np.ndarray, Info]] = []
-        self._flushed = time.monotonic()
+        self._waiting: list[Info] = []
+        self._saver: Future[None] | None = None
 
     @contextmanager
-    def opened(self, shape: tuple[int, ...] | None, dtype: np.dtype) -> Iterator[None]:
-        """`shape` is that of the draws, or None if they are not kept."""
-        self._claim()
-        with ExitStack() as stack:
-            if shape is not None:
-                self._offset = self._reserve(shape, dtype)
-                self._file = stack.enter_context(open(self._folder / "draws.npy", "r+b"))
-            # Also after an error or Ctrl-C, so that no finished chunk is lost.
-            stack.callback(self._flush)
+    def claimed(self) -> Iterator[None]:
+        """Start the folder if it is new. Refuse it, unchanged, if it is another run's."""
+        if self._folder.exists() and not self._folder.is_dir():
+            raise DataError(f"{self._folder} is a file, and a checkpoint needs a folder.")
+        self._folder.mkdir(parents=True, exist_ok=True)
+        with _alone_in(self._folder):
+            if (self._folder / "run.json").exists():
+                self._recognise()
+            else:
+                self._begin()
             yield
 
-    def _claim(self) -> None:
+    def _begin(self) -> None:
+        if any(self._folder.glob("[!.]*")):
+            raise DataError(f"{self._folder} is neither empty nor a checkpoint. Name a new folder.")
+        header = {"format": _FORMAT, "jaxnlme": __version__, "keeps_draws": self._shape is not None}
+        with replacing(self._folder / "run.json") as new:
+            new.write_text(json.dumps(header | self._identity.facts, indent=1) + "\n")
+
+    def _recognise(self) -> None:
         path = self._folder / "run.json"
-        if not path.exists():
-            if self._folder.exists() and (
-                not self._folder.is_dir() or any(self._folder.glob("[!.]*"))
-            ):
-                raise DataError(
-                    f"{self._folder} is neither empty nor a checkpoint. Name a new folder."
-                )
-            self._folder.mkdir(parents=True, exist_ok=True)
-            with replacing(path) as new:
-                new.write_text(json.dumps({"format": _FORMAT, "run": self._identity}, indent=1))
-            return
-        try:
+        with _reading(path):
             found = json.loads(path.read_text())
-            version, identity = found["format"], dict(found["run"])
-        except (ValueError, KeyError, TypeError) as error:
-            raise self._damaged(path) from error
+            version = found["format"]
         if version != _FORMAT:
+            raise DataError(f"{path} has format {version}. Upgrade jaxnlme to read it.")
+        response = self._identity.response
+        # A run that was killed before its first subject may not have written this yet.
+        if self._parts():
+            with _reading(self._folder / "model.npy"):
+                response = np.load(self._folder / "model.npy")
+        with _reading(path):
+            difference = self._identity.difference(Identity(found, response))
+            self._version, keeps_draws = found["jaxnlme"], found["keeps_draws"]
+        if self._shape is not None and not keeps_draws:
+            difference = difference or "a run with keep='summary', which kept no draws"
+        if difference:
             raise DataError(
-                f"{path} has format {version}, from a newer jaxnlme. Upgrade to read it."
+                f"The checkpoint in {self._folder} comes from {difference}. Repeat the call that "
+                "made it, or name a new folder. It has not been changed."
             )
-        for what, digest in self._identity.items():
-            if identity.get(what) != digest:
-                raise DataError(
-                    f"The checkpoint in {self._folder} comes from another {what}. Repeat the call "
-                    "that made it, or name a new folder. It has not been changed."
-                )
+        if keeps_draws:
+            facts = self._identity.facts
+            counts = (facts["settings"]["chains"], facts["settings"]["draws"])
+            self._shape = (facts["data"]["subjects"], len(facts["model"]["random"]), *counts)
 
-    def _reserve(self, shape: tuple[int, ...], dtype: np.dtype) -> int:
-        """Make the file of draws if it is new, and return where its values start."""
-        path = self._folder / "draws.npy"
-        if not path.exists() and not any(self._folder.glob("part-*.npz")):
-            size = float(np.prod(shape, dtype=float)) * dtype.itemsize
-            if size > (free := shutil.disk_usage(self._folder).free):
-                raise DataError(
-                    f"The draws take {size / 1e9:,.1f} GB, and {self._folder} has "
-                    f"{free / 1e9:,.1f} GB free. Use another disk, keep='summary', or fewer draws."
-                )
-            with replacing(path) as new:
-                np.lib.format.open_memmap(new, "w+", dtype, shape)
-        try:
-            return np.load(path, mmap_mode="r").offset
-        except (OSError, ValueError, EOFError) as error:
-            raise self._damaged(path) from error
-
-    def _damaged(self, path: Path) -> DataError:
-        way_out = "that file" if path.suffix == ".npz" else "the folder"
-        return DataError(f"{path} is damaged or missing. Delete {way_out}, and run again.")
+    def _parts(self) -> list[Path]:
+        return sorted(self._folder.glob("part-*.npz"))
 
     def finished(self) -> Iterator[tuple[np.ndarray, Info]]:
-        for path in sorted(self._folder.glob("part-*.npz")):
-            try:
-                with np.load(path) as part:
-                    info = dict(part)
+        for path in self._parts():
+            with _reading(path), path.open("rb") as file:
+                info = dict(np.load(file))
                 subjects = info.pop("subjects")
-            except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
-                raise self._damaged(path) from error
             yield subjects, info
 
+    @contextmanager
+    def writing(self) -> Iterator[None]:
+        """Whatever ends the block, be it an error or Ctrl-C, no finished chunk is lost."""
+        if self._version != __version__:
+            raise DataError(
+                f"The checkpoint in {self._folder} was begun by jaxnlme {self._version}, whose "
+                "draws may differ from this version's. Finish it with that, or name a new folder."
+            )
+        for left in self._folder.glob(".*.np[yz].*.tmp"):
+            left.unlink()
+        if not self._parts():
+            with replacing(self._folder / "model.npy") as new, new.open("wb") as file:
+                np.save(file, self._identity.response)
+            if self._shape is not None:
+                self._reserve(self._shape)
+        with ExitStack() as stack:
+            if self._shape is not None:
+                self._offset = self.draws().offset
+                self._file = stack.enter_context(open(self._folder / "draws.npy", "r+b"))
+            ended = threading.Event()
+            self._saver = stack.enter_context(ThreadPoolExecutor(1)).submit(self._save_until, ended)
+            stack.callback(ended.set)
+            yield
+        self._saver.result()
+
+    def _reserve(self, shape: tuple[int, ...]) -> None:
+        path = self._folder / "draws.npy"
+        path.unlink(missing_ok=True)
+        size = float(np.prod(shape, dtype=float)) * self._dtype.itemsize
+        if size > (free := shutil.disk_usage(self._folder).free):
+            # With nothing done yet, the folder is left free for a smaller request.
+            for name in ("model.npy", "run.json"):
+                (self._folder / name).unlink()
+            raise DataError(
+                f"The draws take {size / 1e9:,.1f} GB, and {self._folder} has {free / 1e9:,.1f} "
+                "GB free. Use another disk, keep='summary', or fewer draws."
+            )
+        with replacing(path) as new:
+            np.lib.format.open_memmap(new, "w+", self._dtype, shape)
+
     def add(self, subjects: np.ndarray, draws: np.ndarray, info: Info) -> None:
+        """May be called from any thread."""
+        # Copies, since a view would keep all of a chunk's results alive.
+        part = {name: np.array(values) for name, values in info.items()} | {"subjects": subjects}
         with self._lock:
             if self._file is not None:
                 # Plain writes, since the pages of a mapped file would count as our memory.
                 for subject, values in zip(subjects.tolist(), draws, strict=True):
-                    self._file.seek(self._offset + subject * values.nbytes)
-                    self._file.write(values.tobytes())
-            self._waiting.append((subjects, {name: np.array(v) for name, v in info.items()}))
-            if time.monotonic() - self._flushed > _SECONDS_BETWEEN_PARTS:
-                self._flush()
+                    self._file.seek(self._offset + subject * values.size * self._dtype.itemsize)
+                    self._file.write(np.ascontiguousarray(values, self._dtype).reshape(-1).data)
+            self._waiting.append(part)
+        if self._saver is not None and self._saver.done():
+            self._saver.result()  # a full disk stops the run
 
-    def _flush(self) -> None:
+    def _save_until(self, ended: threading.Event) -> None:
+        started, last = time.monotonic(), False
+        while not last:
+            last = ended.wait(min(max((time.monotonic() - started) / 100, _SOONEST), _LATEST))
+            with self._lock:
+                waiting, self._waiting = self._waiting, []
+            if waiting:
+                self._save(waiting)
+
+    def _save(self, waiting: list[Info]) -> None:
+        """The draws reach the disk before the part that vouches for them."""
         if self._file is not None:
             self._file.flush()
             os.fsync(self._file.fileno())
-        by_fields: dict[tuple[str, ...], list[Info]] = {}
-        for subjects, info in self._waiting:
-            by_fields.setdefault(tuple(sorted(info)), []).append(info | {"subjects": subjects})
+        by_fields: dict[frozenset[str], list[Info]] = {}
+        for part in waiting:
+            by_fields.setdefault(frozenset(part), []).append(part)
         for parts in by_fields.values():
             joined: Any = {name: np.concatenate([p[name] for p in parts]) for name in parts[0]}
-            with (
-                replacing(self._folder / f"part-{uuid.uuid4().hex}.npz") as new,
-                new.open("wb") as f,
-            ):
-                np.savez(f, **joined)
-        self._waiting, self._flushed = [], time.monotonic()
+            path = self._folder / f"part-{uuid.uuid4().hex}.npz"
+            with replacing(path) as new, new.open("wb") as file:
+                np.savez(file, **joined)
 
-    def draws(self, *, mapped: bool) -> np.ndarray:
-        return np.load(self._folder / "draws.npy", mmap_mode="r" if mapped else None)
+    def draws(self) -> np.memmap:
+        path = self._folder / "draws.npy"
+        with _reading(path):
+            mapped = np.load(path, mmap_mode="r")
+            if (mapped.shape, mapped.dtype) != (self._shape, self._dtype):
+                raise ValueError(f"It holds {mapped.dtype} of shape {mapped.shape}.")
+        return mapped
+
+
+@contextmanager
+def _reading(path: Path) -> Iterator[None]:
+    damage = (ValueError, KeyError, TypeError, AttributeError, EOFError, zipfile.BadZipFile)
+    try:
+        yield
+    except (FileNotFoundError, *damage) as error:
+        way_out = "that file" if path.suffix == ".npz" else "the folder"
+        raise DataError(
+            f"{path} is damaged or missing. Delete {way_out}, and run again."
+        ) from error
+
+
+@contextmanager
+def _alone_in(folder: Path) -> Iterator[None]:
+    """The system drops this lock when a process dies. Where there are no locks, go on without."""
+    with ExitStack() as stack:
+        if sys.platform != "win32":
+            import fcntl
+
+            handle = os.open(folder, os.O_RDONLY)
+            stack.callback(os.close, handle)
+            try:
+                fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                raise DataError(
+                    f"Another run is using the checkpoint in {folder}. Wait for it to end, or name "
+                    "a new folder."
+                ) from None
+            except OSError:
+                pass
+        yield

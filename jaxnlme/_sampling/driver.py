@@ -14,7 +14,8 @@ from jaxnlme._errors import ModelError, suggestion
 from jaxnlme._model import Model
 from jaxnlme._predict import check_start, etas_by_subject
 from jaxnlme._progress import Progress
-from jaxnlme._sampling.checkpoint import Checkpoint, fingerprint
+from jaxnlme._sampling.checkpoint import Checkpoint, folder_for
+from jaxnlme._sampling.identity import identify
 from jaxnlme._sampling.job import Job
 from jaxnlme._sampling.posterior import Posterior
 from jaxnlme._sampling.reliability import judge, warn_of_unreliable
@@ -57,8 +58,9 @@ def sample(
         warmup: Draws to discard at the start of each chain. By default, what the kernel needs.
         initial: Where the chains start, as a table of eta by ID.
         checkpoint: A folder that keeps finished subjects. Call again to go on from there.
-        memory: The bytes of working memory for the chunks in flight; 1 GiB by default.
-        chunk: How many subjects to compute at once. By default, what suits the device.
+        memory: The bytes of working memory for the chunks in flight. By default 1 GiB, or an
+            eighth of the accelerators' memory.
+        chunk: The most subjects to compute at once. By default, what suits the device.
         progress: Whether a run of more than a few seconds shows a progress bar.
 
     Warns:
@@ -74,11 +76,12 @@ def sample(
     study = Study(model, data, dtype=dtype, seed=seed, chunk=chunk, memory=memory)
     start = None if initial is None else etas_by_subject(study, initial, "initial")
     store = Store(study, schedule, keep, checkpoint is not None)
+    path = None if checkpoint is None else folder_for(checkpoint)
     check_start(study)
     folder = None
-    if checkpoint is not None:
-        request = (options, schedule, keep == "summary", start)
-        folder = Checkpoint(checkpoint, fingerprint(study, request))
+    if path is not None:
+        identity = identify(model, study, options, schedule, start)
+        folder = Checkpoint(path, identity, None if keep == "summary" else store.shape)
     with store.opened(folder) as pending, Progress(len(pending), "subjects", progress) as bar:
 
         def consume(subjects: np.ndarray, values: np.ndarray, info: dict[str, np.ndarray]) -> None:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
 
 import numpy as np
@@ -28,7 +28,8 @@ class Store:
 
     Attributes:
         draws: (subjects, p, chains, draws) on the natural scale, unless only a summary is kept.
-        info: Arrays by name, with a row for each subject. With a summary it has `statistics`.
+        info: Arrays by name, with a row for each subject. It has `statistics` unless the
+            draws are held in memory alone.
     """
 
     def __init__(self, study: Study, schedule: Schedule, keep: str, has_folder: bool) -> None:
@@ -37,21 +38,21 @@ class Store:
         if keep == "disk" and not has_folder:
             raise ModelError("keep='disk' needs a folder for the draws: give checkpoint='...'.")
         p = len(study.model._layout.random)
-        self._shape = (len(study), p, schedule.chains, schedule.draws)
+        self.shape = (len(study), p, schedule.chains, schedule.draws)
         self._dtype, self._keep = study.dtype, keep
-        self._check_memory(schedule)
+        self._check_memory()
         self._lock = threading.Lock()
         self._folder: Checkpoint | None = None
         self.draws: np.ndarray | None = None
         self.info: dict[str, np.ndarray] = {}
 
-    def _check_memory(self, schedule: Schedule) -> None:
-        subjects, p, chains, draws = self._shape
+    def _check_memory(self) -> None:
+        subjects, p, chains, draws = self.shape
         each = float(p * chains) * draws * self._dtype.itemsize
         free = _free_memory()
         request = f"{chains:,} chains of {draws:,} draws"
         # A subject's chains are whole while they are judged, with a few working copies.
-        if (working := 8 * each * (1 + schedule.warmup / draws)) > free:
+        if (working := 8 * each) > free:
             raise TooLargeError(
                 f"{request} take {working / 1e9:,.1f} GB of working memory for one subject alone, "
                 f"and {free / 1e9:,.1f} GB are free. Ask for fewer draws, with thin= for a longer "
@@ -67,37 +68,42 @@ class Store:
     @contextmanager
     def opened(self, folder: Checkpoint | None) -> Iterator[np.ndarray]:
         """Yields the subjects that are still to do."""
-        subjects = np.arange(self._shape[0])
+        subjects = np.arange(self.shape[0])
         if folder is None:
             if self._keep == "draws":
-                self.draws = np.empty(self._shape, self._dtype)
+                self.draws = np.empty(self.shape, self._dtype)
             yield subjects
             return
         self._folder = folder
-        with folder.opened(None if self._keep == "summary" else self._shape, self._dtype):
+        with folder.claimed():
             pending = np.ones(len(subjects), bool)
             for done, info in folder.finished():
                 self._note(done, info)
                 pending[done] = False
-            yield subjects[pending]
-        if self._keep != "summary":
-            self.draws = folder.draws(mapped=self._keep == "disk")
+            # A finished folder is only read, so it may be read-only or an older version's.
+            with folder.writing() if pending.any() else nullcontext():
+                yield subjects[pending]
+            if self._keep != "summary":
+                self.draws = folder.draws() if self._keep == "disk" else np.array(folder.draws())
 
     def put(self, subjects: np.ndarray, draws: np.ndarray, info: dict[str, np.ndarray]) -> None:
-        if self._keep == "summary":
+        if self.draws is not None:
+            self.draws[subjects] = draws
+        else:
             info = info | {"statistics": statistics(draws, LEVELS).astype(self._dtype)}
         if self._folder is not None:
             self._folder.add(subjects, draws, info)
-        elif self.draws is not None:
-            self.draws[subjects] = draws
         self._note(subjects, info)
 
     def _note(self, subjects: np.ndarray, info: dict[str, np.ndarray]) -> None:
-        for name, values in info.items():
-            with self._lock:
-                if name not in self.info:
-                    self.info[name] = np.zeros((self._shape[0], *values.shape[1:]), values.dtype)
-            self.info[name][subjects] = values
+        with self._lock:
+            for name, values in info.items():
+                if (whole := self.info.get(name)) is None:
+                    whole = np.zeros((self.shape[0], *values.shape[1:]), values.dtype)
+                # Kernels may differ in a field's type, and which one finishes first must not matter.
+                whole = whole.astype(np.result_type(whole, values), copy=False)
+                whole[subjects] = values
+                self.info[name] = whole
 
 
 def statistics(draws: np.ndarray, levels: Sequence[float]) -> np.ndarray:
