@@ -90,30 +90,37 @@ def _judged(series: Any) -> tuple[Any, Any, Any]:
 
 
 def _autocorrelation_time(series: Any, variance: Any) -> Any:
-    """Geyer's initial monotone sequence, on the draws and then on means of 8, 64, ... of them.
+    """Of centred series, so that chains that disagree look slow, as they should."""
+    xp, count = series.__array_namespace__(), math.prod(series.shape[-2:])
+    return xp.maximum(_summed(series, variance) / variance, 1 / math.log10(max(count, 10)))
 
-    A coarser series is used only where the finer one is still correlated at its last lag. The
-    series are centred on all chains together, so chains that disagree look slow, as they should.
+
+def _summed(series: Any, variance: Any) -> Any:
+    """The sum of the covariances at all lags, by Geyer's initial monotone sequence.
+
+    Where the series is still correlated at the last lag, it goes on with means of 8 draws.
     """
     xp = series.__array_namespace__()
-    chains, draws = series.shape[-2:]
-    time = xp.full_like(variance, 1 / math.log10(max(chains * draws, 10)))
-    unresolved = xp.ones_like(variance, dtype=bool)
-    batch, spread = 1, variance
-    while True:
-        length = series.shape[-1]
-        covariances = [spread, *_lagged(series)]
-        pair, total = np.inf, -spread
-        for lag in range(0, _LAGS, 2):
-            pair = xp.minimum(xp.maximum(covariances[lag] + covariances[lag + 1], 0), pair)
-            total = total + 2 * pair
-        time = xp.where(unresolved, xp.maximum(time, batch * total / variance), time)
-        # Two standard errors of a pair of correlations.
-        unresolved = unresolved & (pair > min(math.sqrt(8 / (chains * length)), 0.5) * spread)
-        if length < 4 * _LAGS:
-            return time
-        batch, series = batch * _LAGS, _means(series, _LAGS)
-        spread = _covariance(series, 0)
+    chains, length = series.shape[-2:]
+    covariances = [variance, *_lagged(series)]
+    pair, total = np.inf, -variance
+    for lag in range(0, _LAGS, 2):
+        pair = xp.minimum(xp.maximum(covariances[lag] + covariances[lag + 1], 0), pair)
+        total = total + 2 * pair
+    if length < 4 * _LAGS:
+        return total
+
+    def coarser(series: Any) -> Any:
+        means = _means(series, _LAGS)
+        return _LAGS * _summed(means, _covariance(means, 0))
+
+    # Two standard errors of a pair of correlations.
+    unresolved = pair > min(math.sqrt(8 / (chains * length)), 0.5) * variance
+    if xp is not np or not np.ndim(total):
+        return xp.where(unresolved, xp.maximum(total, coarser(series)), total)
+    if unresolved.any():
+        total[unresolved] = np.maximum(total[unresolved], coarser(series[unresolved]))
+    return total
 
 
 class Tail(NamedTuple):
