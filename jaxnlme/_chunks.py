@@ -41,7 +41,7 @@ class Program:
                 out_specs=split,
                 check_vma=False,
             )
-        self.jitted = jax.jit(batched)
+        self.jitted = jax.jit(batched, compiler_options=_devices.compiler_options())
         self.devices = devices
         self._widths: dict[Hashable, list[int]] = {}
 

@@ -48,6 +48,11 @@ def precision(dtype: np.dtype) -> Iterator[None]:
         yield
 
 
+def compiler_options() -> dict[str, Any]:
+    """For an outermost `jit`. Left alone, XLA uses half the width of a CPU that has AVX-512."""
+    return {"xla_cpu_prefer_vector_width": 512} if on_cpu() else {}
+
+
 def mesh_of(devices: Any) -> Mesh:
     """One axis, over which subjects are split."""
     return Mesh(np.array(devices), (AXIS,), axis_types=(AxisType.Auto,))

@@ -100,7 +100,7 @@ class Store:
             for name, values in info.items():
                 if (whole := self.info.get(name)) is None:
                     whole = np.zeros((self.shape[0], *values.shape[1:]), values.dtype)
-                # Kernels may differ in a field's type, and which one finishes first must not matter.
+                # Kernels may differ in a field's type, and their order must not matter.
                 whole = whole.astype(np.result_type(whole, values), copy=False)
                 whole[subjects] = values
                 self.info[name] = whole
