@@ -134,24 +134,37 @@ def cost(args: argparse.Namespace) -> dict[str, Any]:
 
 
 def kernels(args: argparse.Namespace) -> dict[str, Any]:
-    """BlackJAX's IMH is handed our proposal, and is not charged for the search that found it."""
+    """BlackJAX's IMH is handed our proposal, and gives draws with no diagnostics.
+
+    So ours is also timed on those terms, beside the whole of `sample`.
+    """
     results = {}
     for size in sorted({min(size, args.subjects) for size in (32, 1000, args.subjects)}):
         model, data = simulated("rich", size)
-        proposal = find_modes(Study(model, data), finish=False).laplace
+        study = Study(model, data)
+        proposal = find_modes(study, finish=False).laplace
         print(f"\nEvery kernel: {size:,} subjects")
         rates = {}
         for name in KERNELS:
             rates[name] = time_sample(model, data, kernel=name)
             print(f"{name:<16}{rates[name]}", flush=True)
+        draws, seconds, compiling = timed(partial(study.map, _imh, proposal, lanes=DRAWS))
+        rates["imh, chains only"] = Rate(size, seconds, peers.effective_draws(draws), compiling)
+        print(f"{'imh, chains only':<16}{rates['imh, chains only']}")
         for name, chain, arrays, sizes in (
             ("BlackJAX NUTS", blackjax_peers.nuts, (), args.batches),
             ("BlackJAX IMH", blackjax_peers.imh, (proposal,), ALL_AT_ONCE),
         ):
             rates[name] = time_peer(name, chain, model, data, arrays, sizes, args.seconds / 2).best
             print(f"{name:<16}{rates[name]}", flush=True)
-        ratio = rates["imh"].per_second / rates["BlackJAX IMH"].per_second
-        print(f"Our IMH is {ratio:.1f} x BlackJAX's (target 5 x)")
+        alike, whole = (
+            rates[name].per_second / rates["BlackJAX IMH"].per_second
+            for name in ("imh, chains only", "imh")
+        )
+        print(
+            f"Our IMH is {alike:.1f} x BlackJAX's on the same terms (target 5 x), and {whole:.1f} x"
+            " if ours alone also pays for the mode search and the diagnostics"
+        )
         results[str(size)] = {name: record(rate) for name, rate in rates.items()}
     return results
 

@@ -10,7 +10,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 
-from jaxnlme._data import DataLike
+from jaxnlme._data import DataLike, as_rows
 from jaxnlme._density import data_log_density
 from jaxnlme._design import Design, cast
 from jaxnlme._errors import DataError
@@ -32,11 +32,13 @@ def to_numpyro(model: Model, data: DataLike, *, centred: bool = False) -> Callab
         centred: Whether `eta` itself is sampled. By default `eta_white` is, which is standard
             normal under the prior, so that NumPyro's random starts are within two SDs of typical.
     """
-    study = Study(model, data)
-    if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(model)):
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(model)):
+        design = Design(model, as_rows(data))
+    else:
         with jax.core.eval_context():  # the caller may be a model that is being traced
-            check_start(study)
-    design, names = study.design, model._layout.random_names
+            check_start(study := Study(model, data))
+        design = study.design
+    names = model._layout.random_names
     groups = design.groups
     batches = [design.batch(group.subjects, group.lengths, np.float64) for group in groups]
     order = np.argsort(np.concatenate([group.subjects for group in groups]))

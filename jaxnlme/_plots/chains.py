@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from jaxnlme._errors import listing
 from jaxnlme._plots.draws import (
@@ -151,7 +151,6 @@ def boxplots(
         for number, box in enumerate(boxes["boxes"]):
             box.set_facecolor((colour(number), 0.65))
         axes.set_title(f"iteration {step}", fontsize="medium")
-        axes.yaxis.set_major_locator(MaxNLocator(6))
     if reference is not None:
         long = draws_of(checked(reference), subject, [name], scale)
         handles = {}
@@ -163,6 +162,12 @@ def boxplots(
                 lines = [axes.axhline(value, color=GREY, linestyle=style, lw=0.9) for axes in grid]
             handles[f"the reference's {label}"] = lines[0]
         legend(figure, handles)
+    low, high = grid[0].dataLim.intervaly
+    if scale == "natural" and first._laws[name] == "LogNormal" and high > 4 * low > 0:
+        grid[0].set_yscale("log")  # or the upper tail would flatten the boxes
+        grid[0].yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 1e3 * low else (1,)))
+        grid[0].yaxis.set_major_formatter("{x:g}")
+        grid[0].yaxis.set_minor_formatter(NullFormatter())
     grid[0].set_ylabel(plain(axis_label(name, scale)))
     figure.suptitle(plain(f"Subject {subject}: {name} over {chains} independent chains"))
     return figure

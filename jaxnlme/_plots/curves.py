@@ -45,8 +45,11 @@ class Curves:
     def _axis(self, x: str | None) -> str:
         rows = self._rows
         if x is None:
-            if len(self._varying) == 1 or "time" in rows.table:
-                return next(iter(self._varying)) if len(self._varying) == 1 else "time"
+            events = any(isinstance(each, Events) for each in self._model._observations)
+            if len(self._varying) == 1 and self._design.history is None and not events:
+                return next(iter(self._varying))
+            if "time" in rows.table:
+                return "time"
             raise DataError(
                 f"Name the column to plot against with x=: {listing(rows.names(), 40)}."
             )

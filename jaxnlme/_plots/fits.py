@@ -43,7 +43,7 @@ def individual_fits(
         subjects: IDs. By default the first 12 panels' worth.
         endpoint: One DVID. By default each endpoint gets its own panels.
         level: The probability that the band holds the curve, at each point.
-        x: The column to plot against. By default the one that changes in the model, or else time.
+        x: The column to plot against. By default time, or the only one that changes in a formula.
         log: Whether the vertical axis is logarithmic.
         points: About how many points make a curve. Raise it for a long history of doses.
     """

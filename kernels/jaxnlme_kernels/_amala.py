@@ -23,7 +23,7 @@ class AMALA(MALA):
 
     Args:
         step: A fixed step. By default the warm-up tunes one for each chain.
-        max_norm: D is the gradient, clipped to this norm. By default a fifth of the geometric mean
+        max_norm: D is the gradient, clipped to this norm. By default half of the geometric mean
             of the prior's SDs, so that the drift and the noise are of one size.
         epsilon: By default the square of `max_norm`.
         target_acceptance: What the step is tuned to.
@@ -44,7 +44,7 @@ class AMALA(MALA):
                 check_between(name, getattr(self, name))
 
     def _drift(self, target: Target) -> tuple[Drift, Array]:
-        scale = jnp.exp(jnp.log(diagonal(target.reference.factor)).mean()) / 5
+        scale = jnp.exp(jnp.log(diagonal(target.reference.factor)).mean()) / 2
         max_norm = self.max_norm or scale
         epsilon = self.epsilon or max_norm**2
         return _anisotropic(max_norm, epsilon), scale**2 / (epsilon + max_norm**2)
