@@ -103,17 +103,14 @@ def fit(
             0, _TROUBLES[summit.trouble].format(gain=2 * summit.gain, noise=2 * summit.noise)
         )
     if not likelihood.reliable.all():
+        marked = listing(study.ids[~likelihood.reliable])
         notes.append(
-            f"The likelihood is not reliable for subjects {listing(study.ids[~likelihood.reliable])}"
-            ". Check their data against the model."
+            f"The likelihood is not reliable for subjects {marked}. Check their data against the "
+            "model."
         )
     if notes:
         warnings.warn("\n".join(notes), ReliabilityWarning, stacklevel=2)
-    if found.lead:
-        notes.append(
-            f"The starting values led to a lower maximum, by {2 * found.lead:.3g} in -2LL. These "
-            "estimates come from another start: check that they make sense."
-        )
+    notes += [found.note] if found.note else []
     fitted = model.with_theta(estimates["estimate"].to_dict())
     mean, sd = (pd.DataFrame(a, study.ids, model._layout.random_names) for a in found.surface.eta)
     settings |= {

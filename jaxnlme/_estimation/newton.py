@@ -92,10 +92,10 @@ def climb(
             "-2LL %.3f, gain %.2g, noise %.2g, radius %.2g, blocks %d, %s",
             *(-2 * at.totals.value, at.gain, at.noise, radius, surface.blocks, surface.controlled),
         )
-        if at.gain < 4 * at.noise + tolerance and at.noise > max(NOISE, tolerance):
-            if surface.refine() and (totals := surface.evaluate(at.point)) is not None:
-                at.totals, observed_at = totals, None
-                continue
+        noisy = at.gain < 4 * at.noise + tolerance and at.noise > max(NOISE, tolerance)
+        if noisy and surface.refine():
+            at.totals, observed_at = surface.evaluate(at.point) or at.totals, None
+            continue
         near = at.gain < tolerance + at.noise
         if near and rough:
             return at

@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxnlme._chunks import key_of
 from jaxnlme._design import cast
 from jaxnlme._estimation.coordinates import Coordinates
 from jaxnlme._estimation.maximisation import Problem, best_direct, best_omega, model_at, move_means
@@ -19,6 +18,7 @@ from jaxnlme._estimation.terms import Terms
 from jaxnlme._study import Study
 from jaxnlme_kernels._base import choose
 from jaxnlme_kernels._linalg import matmul
+from jaxnlme_kernels._philox import key_of
 from jaxnlme_kernels._rwm import first_steps
 
 _COOLING = 0.93  # the most by which an SD may fall in one iteration, while annealing

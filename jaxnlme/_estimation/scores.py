@@ -16,17 +16,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxnlme._density import data_log_densities, data_log_density
+from jaxnlme._density import _endpoints, _term, data_log_density
 from jaxnlme._model import Model
 from jaxnlme._records import Subject
 from jaxnlme_kernels._base import screened
 from jaxnlme_kernels._gaussian import Gaussian
+from jaxnlme_kernels._integrals import BLOCK as NET
 from jaxnlme_kernels._integrals import _sobol
 from jaxnlme_kernels._linalg import matmul, times
 from jaxnlme_kernels._mixture import Mixture
 from jaxnlme_kernels._noise import apart
 
-BLOCK = 64
+BLOCK = 32
 
 
 class Sums(NamedTuple):
@@ -56,11 +57,11 @@ def weighted_sums(
     p, dtype = len(prior.mean), prior.mean.dtype
 
     def add(number: Array, sums: Sums) -> Sums:
-        points, log_proposal = _even_draws(jax.random.fold_in(key, number), proposal)
+        points, log_proposal = _even_draws(key, number, proposal)
 
         def densities(offset: Array) -> tuple[Array, Array]:
             moved = _moved(model, direct, offset[p:])
-            values = data_log_densities(moved, subject, points + offset[:p, None])
+            values = _log_densities(moved, subject, points + offset[:p, None])
             return values, values
 
         def with_slopes(offset: Array) -> tuple[Array, Array]:
@@ -105,16 +106,31 @@ def _moved(model: Model, names: tuple[str, ...], offset: Array) -> Model:
     return model.with_theta({name: theta[name] + offset[i] for i, name in enumerate(names)})
 
 
-def _even_draws(key: Array, proposal: Mixture) -> tuple[Array, Array]:
-    """As `even_draws`, for a shorter block."""
+def _log_densities(model: Model, subject: Subject, etas: Array) -> Array:
+    """`data_log_densities` with its loop never written out, which doubles the cost of slopes."""
+
+    def one(eta: Array) -> Array:
+        total = jnp.zeros((), etas.dtype)
+        for *how, endpoint in ((o, e, rows) for o, rows, e in _endpoints(model, subject, eta)):
+            total, _ = lax.scan(lambda t, row, h=how: (t + _term(*h, row), None), total, endpoint)
+        return total
+
+    return jax.vmap(one, in_axes=1)(etas)
+
+
+def _even_draws(key: Array, number: Array, proposal: Mixture) -> tuple[Array, Array]:
+    """One block of a shifted Sobol net. Even and odd blocks go through nets of their own."""
     normals, uniforms = proposal.noise_rows
+    net, part = jnp.divmod(number // 2, NET // BLOCK)
+    key = jax.random.fold_in(key, 2 * net + number % 2)
+    digits = lax.dynamic_slice_in_dim(_sobol(normals + uniforms), part * BLOCK, BLOCK, axis=1)
     shift = (jax.random.bits(key, (normals + uniforms, 1), jnp.uint32) >> 9).astype(jnp.int32)
 
-    def make(shift: Array) -> tuple[Array, Array]:
-        uniform = ((_sobol(len(shift))[:, :BLOCK] ^ shift).astype(jnp.float32) + 0.5) * 2.0**-23
+    def make(digits: Array, shift: Array) -> tuple[Array, Array]:
+        uniform = ((digits ^ shift).astype(jnp.float32) + 0.5) * 2.0**-23
         return math.sqrt(2) * lax.erf_inv(2 * uniform[:normals] - 1), uniform[normals:]
 
-    return apart(proposal.from_noise, *apart(make, apart(lambda words: words, shift)))
+    return apart(proposal.from_noise, *apart(make, digits, apart(lambda words: words, shift)))
 
 
 class Moments(NamedTuple):

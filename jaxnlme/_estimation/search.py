@@ -27,7 +27,7 @@ class Found(NamedTuple):
     history: np.ndarray  # theta after each iteration of SAEM, and then after each Newton step
     saem_iterations: int
     starts: int
-    lead: float  # in log-likelihood, over the maximum that the user's start led to
+    note: str | None  # on what another start found
 
 
 def search(
@@ -67,16 +67,13 @@ def search(
         point = coordinates.point(start)
         return surface, climb(surface, point, options.newton_steps, tick, rough=rough)
 
-    number, lead, path = 0, 0.0, []
+    number, note, path = 0, None, []
     start = ends[0]
     if options.newton_steps and (large or len(chosen) > 1):
         tried = [(n, *ascend(ends[n], few, rough=True)) for n in chosen]
         if tried := [(n, surface, at) for n, surface, at in tried if at is not None]:
-            first = tried[0][2].totals
-            number, surface, at = max(tried, key=lambda each: each[2].totals.value)
-            lead = float(at.totals.value - first.value)
-            if lead < 0.5 + 3 * np.sqrt(first.variance + at.totals.variance):
-                (number, surface, at), lead = tried[0], 0.0
+            index, note = _choice([(surface, at) for _, surface, at in tried])
+            number, surface, at = tried[index]
             path = [surface.coordinates.theta(point) for point in at.path]
             start = surface.coordinates.theta(at.point)
     surface, summit = ascend(start, everyone, rough=False)
@@ -91,7 +88,32 @@ def search(
         )
     path += [surface.coordinates.theta(point) for point in summit.path]
     history = np.concatenate([traces[number], np.reshape(path, (-1, len(theta)))])
-    return Found(surface, summit, history, traces.shape[1], len(starts), lead)
+    return Found(surface, summit, history, traces.shape[1], len(starts), note)
+
+
+def _choice(tried: list[tuple[Surface, Summit]]) -> tuple[int, str | None]:
+    """The first maximum, unless another is far higher; and a note if another is higher at all.
+
+    A mirror image, such as absorption and elimination swapped, fits each subject just as well and
+    may come out a little ahead. The starting values are how the user says which one is meant.
+    """
+    index = int(np.argmax([at.totals.value for _, at in tried]))
+    (_, first), (surface, best) = tried[0], tried[index]
+    lead = float(best.totals.value - first.totals.value)
+    if lead < 0.5 + 3 * np.sqrt(first.totals.variance + best.totals.variance):
+        return 0, None
+    if lead > 5 + surface.count / 2 or first.trouble or not surface.p:
+        return index, (
+            "The starting values led to a lower maximum. These estimates come from another start: "
+            "check that they make sense."
+        )
+    coordinates = surface.coordinates
+    theta = dict(zip(coordinates.terms.names, coordinates.theta(best.point), strict=True))
+    where = ", ".join(f"{p.name} {theta[p.name]:.3g}" for p in coordinates.layout.parameters)
+    return 0, (
+        f"Another maximum, near {where}, has a -2LL that is lower by {2 * lead:.2g} on "
+        f"{surface.count:,.0f} subjects. If these values make sense too, start from them."
+    )
 
 
 def _how_many(study: Study, options: Options) -> int:

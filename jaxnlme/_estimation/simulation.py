@@ -48,7 +48,7 @@ def independent(
         proposal = proposal_at(law)
         # Theta has changed, so the chains' positions are weighed again, with the candidates.
         points = jnp.concatenate([eta, apart(Mixture._points, proposal, normal, uniform[1:])], 1)
-        log_target = apart(conditional(model, subject).logdensities, points)
+        log_target = apart(jax.vmap(conditional(model, subject).logdensity, 1), points)
         log_weights = screened(log_target - proposal.logdensity(points))[0].reshape(-1, count)
         log_u, points = jnp.log(uniform[0]).reshape(-1, count), points.reshape(p, -1, count)
         held = (eta, log_weights[0])

@@ -78,7 +78,7 @@ class Slab:
     def sums(
         self, study: Study, locations: np.ndarray, direct: tuple[str, ...], blocks: int, chosen: Any
     ) -> tuple[Sums, Gaussian, np.ndarray]:
-        """For the `chosen`: their sums, the laws that whitened them, and how many draws each had."""
+        """For the `chosen`: their sums, the laws that whitened them, and their counts of draws."""
         count, p = locations.shape
         size = 1 + 2 * p + len(direct)
         sums = Sums(np.zeros(count), np.zeros((count, 2, size, size)), np.zeros(count))  # type: ignore[arg-type]

@@ -21,8 +21,8 @@ from jaxnlme._study import Study
 from jaxnlme._trees import put
 
 # Draws times the cost of a record, up to which a pass over the subjects takes no time to speak of.
-_SLIGHT = 1 << 17
-_MOST_BLOCKS = 512
+_SLIGHT = 1 << 16
+_FEWEST_BLOCKS, _MOST_BLOCKS = 4, 1024
 
 
 class Totals(NamedTuple):
@@ -100,8 +100,8 @@ class Surface:
             Slab(part, journal) for part in np.array_split(subjects, -(-len(subjects) // SLAB))
         ]
         self.count, self._work = sum_over_processes([len(subjects), len(subjects) * study.cost])
-        self.slight = not self.p or 2 * BLOCK * self._work <= _SLIGHT
-        self.blocks = 2 ** int(np.log2(np.clip(_SLIGHT / (2 * BLOCK * self._work), 2, 16)))
+        self.slight = not self.p or _FEWEST_BLOCKS * BLOCK * self._work <= _SLIGHT
+        self.blocks = 2 ** int(np.log2(np.clip(_SLIGHT / (BLOCK * self._work), _FEWEST_BLOCKS, 32)))
         self.controlled = True
         self.eta = np.zeros((2, len(subjects), self.p))
         self._built: tuple[np.ndarray, np.ndarray] | None = None
@@ -109,8 +109,9 @@ class Surface:
     def refine(self) -> bool:
         """Take four times the draws from now on, unless there are too many already."""
         room = self.blocks < _MOST_BLOCKS and BLOCK * self.blocks * self._work < 1 << 26
-        self.blocks *= 4 if room or self.blocks == 2 else 1
-        return room or self.blocks == 8
+        if more := bool(room or self.blocks == _FEWEST_BLOCKS):
+            self.blocks *= 4
+        return more
 
     def evaluate(self, point: np.ndarray) -> Totals | None:
         """None where theta is impossible, or the likelihood or its slope is not finite."""
@@ -208,7 +209,7 @@ class Surface:
         central = final and self.slight
         steps = (0.02 if central else 0.01) / np.sqrt(np.maximum(totals.complete / self.count, 1))
         # Its noise averages out over the subjects, so a large study needs fewer draws.
-        blocks = self.blocks // 2 if self.count >= 1000 or not final else self.blocks
+        blocks = self.blocks // (4 if self.count >= 4000 else 1 if central else 2)
         here = None if central else self._score(point, blocks)
         rows = []
         for step, direction in zip(steps, np.eye(len(point)), strict=True):
