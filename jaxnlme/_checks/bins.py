@@ -52,14 +52,24 @@ def _cuts(x: np.ndarray, count: int, spare: bool) -> np.ndarray:
 
 
 def _joined(x: np.ndarray, cuts: np.ndarray) -> np.ndarray:
-    """Without the cuts that split a visit, whose parts lie close beside the next bins' distance."""
-    while len(cuts) > 1 and len(np.unique(x)) > _MOST_VISITS:
-        gaps = np.diff(pd.Series(x).groupby(np.searchsorted(cuts, x)).median())
-        around = np.pad(gaps, 1, mode="reflect")
+    """Without the cuts that split a visit whose times are scattered."""
+    values = np.unique(x)
+    if len(values) <= _MOST_VISITS:
+        return cuts
+    while True:
+        centres = pd.Series(x).groupby(np.searchsorted(cuts, x)).median().to_numpy()
+        gaps = np.diff(centres)
+        around = np.pad(gaps, 1, mode="reflect") if len(cuts) else gaps
+        # The parts of one visit lie close together, beside the distance to the next bins.
         closeness = gaps / np.minimum(around[:-2], around[2:])
-        if closeness.min() > 0.35:
+        if not (closeness < 0.35).any():
             break
         cuts = np.delete(cuts, closeness.argmin())
+    for place, (low, high) in enumerate(pairwise(centres)):
+        between = values[(values >= low) & (values <= high)]
+        steps = np.diff(between)
+        if steps.max(initial=0) > 0.25 * (high - low):
+            cuts[place] = between[steps.argmax()] + steps.max() / 2
     return cuts
 
 

@@ -27,7 +27,7 @@ from jaxnlme._estimation.result import Fit
 from jaxnlme._report import tables
 from jaxnlme._saving.netcdf import check_target
 
-_MOST_OBSERVATIONS = 25_000
+_MOST_OBSERVATIONS, _LEAST_SUBJECTS = 25_000, 100
 _ADVICE = {
     "Convergence": "Each trace should be level before it ends.",
     "Predictions": "The observations should lie evenly around the diagonal.",
@@ -114,7 +114,9 @@ def report(
 
 def _sampled(fit: Fit, seed: int) -> Fit:
     rows = fit._rows
-    count = max(len(rows.ids) * _MOST_OBSERVATIONS // max(int(rows.observed.sum()), 1), 100)
+    count = max(
+        len(rows.ids) * _MOST_OBSERVATIONS // max(int(rows.observed.sum()), 1), _LEAST_SUBJECTS
+    )
     if count >= len(rows.ids):
         return fit
     chosen = np.random.default_rng(seed).choice(len(rows.ids), count, replace=False)
