@@ -29,13 +29,20 @@ class Pieces:
     start: np.ndarray
     stop: np.ndarray
     row: np.ndarray  # the endpoint's next row, which reports on this piece
-    next_row: np.ndarray  # the table's first row that has not yet acted inside the piece
+    next_row: np.ndarray  # the table's first row at or after its stop
     column_row: np.ndarray  # the table's row whose covariates rule it
 
     @property
     def closes(self) -> np.ndarray:
         """Whether it is the last piece of its row."""
         return np.diff(self.row, append=-1) != 0
+
+
+def periods(rows: Rows) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's period, and each period's first row. A new one opens when time starts again."""
+    restarts = np.diff(rows.table["time"].to_numpy(), prepend=np.inf) < 0
+    opens = restarts | (np.diff(rows.subject, prepend=-1) != 0)
+    return np.cumsum(opens) - 1, np.flatnonzero(opens)
 
 
 def cut_follow_up(
@@ -52,15 +59,13 @@ def cut_follow_up(
             "columns={'time': ...}."
         )
     time = rows.table["time"].to_numpy()
-    # A period is a subject's run of rows until time starts again.
-    opens = (np.diff(time, prepend=np.inf) < 0) | (np.diff(rows.subject, prepend=-1) != 0)
-    period, first = np.cumsum(opens) - 1, np.flatnonzero(opens)
+    period, first = periods(rows)
     begin, end = _beginnings(rows, row, period, first, columns, start), np.full(len(first), -np.inf)
     end[period[row]] = time[row]
 
     # NumPy sorts and searches complex numbers by their real part first.
     clock = period + 1j * time
-    changes = _changes(rows, columns, opens, time)
+    changes = _changes(rows, columns, first, time)
     cuts = np.concatenate(
         [
             clock[rows.reset | changes],
@@ -157,14 +162,14 @@ def _beginnings(
 
 
 def _changes(
-    rows: Rows, columns: Mapping[str, Column], opens: np.ndarray, time: np.ndarray
+    rows: Rows, columns: Mapping[str, Column], first: np.ndarray, time: np.ndarray
 ) -> np.ndarray:
     """(rows,) whether a column that the model reads takes a new value from this row's time on."""
     differs = np.zeros(len(time), bool)
     for column in columns.values():
         if column.source not in ("time", "amt"):
             differs[1:] |= np.abs(np.diff(column.values)) > 0
-    differs &= ~opens
+    differs[first] = False
     if rows.dialect is None and (matters := differs & (np.diff(time, prepend=0) > 0)).any():
         warnings.warn(
             f"A covariate changes between rows ({rows.where(np.flatnonzero(matters))}). The later "

@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 
 from jaxnlme._columns import Column
-from jaxnlme._data.roles import ROLES
+from jaxnlme._data.roles import DOSE_ROLES, ROLES
 from jaxnlme._errors import ModelError, listing
 from jaxnlme._records import Selection
 from jaxnlme.obs._events import Events, expected_events, select_pieces
-from jaxnlme.obs._follow_up import Pieces
+from jaxnlme.obs._follow_up import Pieces, periods
 from jaxnlme.obs._hazard import Rule, warn_if_inaccurate
 
 if TYPE_CHECKING:
@@ -30,7 +30,7 @@ class Outcome(NamedTuple):
 
     counts: np.ndarray  # (rows,) DV of the design's own rows
     dropped: np.ndarray  # the design's rows that come after a single event
-    added: pd.DataFrame  # new rows: time, dv, and the row, next_row and column_row of their piece
+    added: pd.DataFrame  # new rows: time, dv, and row, next_row and column_row as in `Pieces`
 
 
 @dataclass(frozen=True)
@@ -137,11 +137,15 @@ class Timeline:
         return np.flatnonzero(first & (start < stop))
 
     def _new_rows(self, piece: np.ndarray, time: np.ndarray, dv: float = 1) -> pd.DataFrame:
-        places = {name: getattr(self.pieces, name)[piece] for name in _PLACES}
-        return pd.DataFrame({"time": time, "dv": float(dv), **places})
-
-
-_PLACES = ("row", "next_row", "column_row")
+        row, end = self.pieces.row[piece], self.pieces.next_row[piece]
+        # The rows of other endpoints may stand inside a piece.
+        period, first = periods(self.rows)
+        clock = period + 1j * self.rows.table["time"].to_numpy()
+        place = np.minimum(np.searchsorted(clock, period[row] + 1j * time, side="right"), end)
+        ruling = np.maximum(self.pieces.column_row[piece] - (end - place), first[period[row]])
+        return pd.DataFrame(
+            {"time": time, "dv": float(dv), "row": row, "next_row": place, "column_row": ruling}
+        )
 
 
 def _arrivals(
@@ -187,10 +191,11 @@ def with_events(rows: Rows, outcomes: Sequence[Outcome]) -> Rows:
     is_new = merged(np.zeros(len(old), bool), True)
     order = np.lexsort((time, ~is_new, place))
     like, ruling = merged(old, "row")[order], merged(old, "column_row")[order]
+    covariates = {"occ", *(() if "amt" in rows.table else DOSE_ROLES)}
     roles = {
         role: rows.table[role].array.take(like)
         for role in ROLES
-        if role in rows.table and role != "occ"
+        if role in rows.table and role not in covariates
     }
     if "occ" in rows.table:
         inside = np.maximum(place - (is_new & rows.reset[place]), rows.starts[rows.subject[place]])

@@ -243,3 +243,47 @@ def test_beside_a_marker_a_late_first_row_opens_follow_up_with_a_warning():
         assert (at_risk([5], [1]), at_risk([5], [0]), at_risk([0, 5], [0, 1])) == (5, 5, 5)
     with pytest.warns(nlme.DataWarning, match="start="):
         assert at_risk([2, 5], [0, 1]) == 3
+
+
+@pytest.mark.parametrize("dialect", ["nonmem", "monolix"])
+@pytest.mark.parametrize("repeated", [True, False])
+def test_new_events_take_their_place_among_the_rows_of_a_marker(dialect, repeated):
+    model = nlme.Model(
+        lambda time, rate: {"marker": time, "event": rate},
+        {},
+        {"marker": obs.Normal(1.0), "event": obs.Events(repeated=repeated)},
+    )
+    table = design(200, 0, 1, 2, 3, 5, 8)
+    table["dvid"] = np.where(table["time"] < 8, "marker", "event")
+    table["rate"] = np.where(table["time"] < 3, 0.1, 0.4)
+    data = nlme.simulate(model, nlme.read_data(table, dialect=dialect))
+    rows = data.to_frame()
+    assert rows.groupby("id")["time"].is_monotonic_increasing.all()
+
+    marker, events = (rows.dropna().query("dvid == @name") for name in ("marker", "event"))
+    change = 2 if dialect == "nonmem" else 3
+    times, ends = events.query("dv == 1")["time"], events.groupby("id")["time"].max()
+    expected = (0.1 * ends + 0.3 * (ends - change).clip(0)).sum()
+    assert abs(len(times) - expected) < 4 * np.sqrt(expected)
+    exact = np.log(np.where(times < change, 0.1, 0.4)).sum() - expected
+    exact += stats.norm(marker["time"]).logpdf(marker["dv"]).sum()
+    assert nlme.log_likelihood(model, data).total == pytest.approx(exact)
+
+
+def test_new_events_leave_doses_and_resets_as_they_were():
+    predict = nlme.pk.linear(output=lambda concentration: 0.01 * concentration)
+    parameters = {"CL": nlme.LogNormal(1.0), "V": nlme.LogNormal(10.0)}
+    model = nlme.Model(predict, parameters, obs.Events())
+    visits = {"time": [0, 12, 30, 0, 20], "evid": [1, 1, 0, 4, 0], "amt": [100, 100, 0, 200, 0]}
+    table = pd.DataFrame({"id": range(300)}).merge(pd.DataFrame(visits), how="cross")
+    data = nlme.simulate(model, table)
+    rows = data.to_frame()
+    kept = rows.query("dv != 1")[table.columns].fillna(0)
+    np.testing.assert_array_equal(kept, table)
+
+    second = (rows["evid"] == 4).groupby(rows["id"]).cumsum()[rows["dv"] == 1] > 0
+    time = rows.query("dv == 1")["time"]
+    hazard = 0.1 * np.exp(-0.1 * time) * np.where(second, 2, 1 + (time > 12) * np.exp(1.2))
+    expected = -300 * np.expm1([-3, -1.8, -2, -2]).sum()
+    assert abs(len(time) - expected) < 4 * np.sqrt(expected)
+    assert nlme.log_likelihood(model, data).total == pytest.approx(np.log(hazard).sum() - expected)
