@@ -6,11 +6,13 @@ but calls the C library one float64 at a time for `log` and `erfc`; so these use
 
 import math
 from functools import cache
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 from jax.scipy.special import gammaln
 
 LOG_ROOT_2_PI = 0.5 * math.log(2 * math.pi)
@@ -162,10 +164,12 @@ def student_log_pdf(z: Array, df: Array) -> Array:
 
 
 def student_log_cdf(z: Array, df: Array) -> Array:
-    """By the continued fraction of the incomplete beta function (DLMF 8.17.22).
+    """JAX's `betainc` has no derivative in `df`, and underflows in the tails."""
+    return _student_tail(z, df)[0]
 
-    JAX's `betainc` has no derivative in `df`, and underflows in the tails.
-    """
+
+def _student_fraction(z: Array, df: Array) -> tuple[Array, Array]:
+    """The log-CDF and its slope, by the continued fraction of the beta function (DLMF 8.17.22)."""
     square = z * z
     central = square < 6 * df / (df + 5)
     a, b = jnp.where(central, 0.5, df / 2), jnp.where(central, df / 2, 0.5)
@@ -179,6 +183,27 @@ def student_log_cdf(z: Array, df: Array) -> Array:
     fraction, _ = lax.scan(two_terms, jnp.ones_like(x), jnp.arange(30, -1, -1, dtype=x.dtype))
     log_pdf = student_log_pdf(z, df)
     middle = 0.5 + jnp.where(central, z, 0) * jnp.exp(log_pdf) / fraction
-    log_tail = log_pdf + log(jnp.where(central, 0.1 * df, jnp.abs(z)) / (df * fraction))
+    mills = jnp.where(central, 0.1 * df, jnp.abs(z)) / (df * fraction)
+    log_tail = log_pdf + log(mills)
+    left = ~central & (z < 0)
     upper = jnp.where(central, middle, 1 - jnp.exp(log_tail))
-    return jnp.where(~central & (z < 0), log_tail, log(upper))
+    slope = jnp.where(left, 1 / mills, jnp.exp(log_pdf) / upper)
+    return jnp.where(left, log_tail, log(upper)), slope
+
+
+_student_tail = jax.custom_jvp(_student_fraction)
+
+
+def _student_tail_jvp(primals: tuple[Array, Array], tangents: tuple[Any, Any]) -> Any:
+    """Derivatives in z have a closed form, which compiles far faster than those of the loop."""
+    (z, df), (dz, ddf) = primals, tangents
+    value, slope = _student_tail(z, df)
+    parts = []
+    if not isinstance(dz, SymbolicZero):
+        parts.append((slope * dz, -slope * ((df + 1) * z / (df + z * z) + slope) * dz))
+    if not isinstance(ddf, SymbolicZero):
+        parts.append(jax.jvp(lambda df: _student_fraction(z, df), (df,), (ddf,))[1])
+    return (value, slope), jax.tree.map(lambda first, *rest: sum(rest, first), *parts)
+
+
+_student_tail.defjvp(_student_tail_jvp, symbolic_zeros=True)

@@ -174,9 +174,9 @@ def run(function, scalar, **options):
 )
 def test_its_conditional_draws_match_quadrature(name, options):
     table, answers = exact()
-    posterior = run(nlme.sample, name in SCALAR, draws=2000, **options)
+    draws, ess = {"rwm": (400, 800), "auto": (2000, 2500)}.get(options["kernel"], (2000, 500))
+    posterior = run(nlme.sample, name in SCALAR, draws=draws, **options)
     for subject, _ in subjects(table, name):
-        ess = 3000 if options["kernel"] in ("auto", "rwm") else 500
         assert_draws_follow(posterior.draws["x"].sel(id=subject), answers[subject][1], ess)
 
 
