@@ -201,10 +201,11 @@ def _relaxation_time(field: Field, state: Any, args: Any) -> Array:
 @jax.custom_jvp
 def _if_differentiated(limit: Array) -> Array:
     """A limit that holds only where derivatives are taken, and costs nothing elsewhere."""
-    return jnp.full_like(limit, jnp.inf)
+    # Not a constant: under vmap, the result must have the same axes as in the rule below.
+    return jnp.where(False, limit, jnp.inf)
 
 
-_if_differentiated.defjvp(lambda primals, _: (primals[0], jnp.zeros_like(primals[0])))
+_if_differentiated.defjvp(lambda primals, tangents: (*primals, *tangents))
 
 
 def _step(method: Any, slope: Field, size: Array, state: Any) -> tuple[Any, Any]:
