@@ -10,6 +10,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import numpy as np
 from jax import Array
 from jax.sharding import PartitionSpec
 
@@ -75,6 +76,9 @@ def _program(
 
 def in_threads(function: Callable[..., None], calls: Iterator[tuple[Any, ...]]) -> None:
     """On an error or Ctrl-C, the calls that are running end, and no other starts."""
+    # Once it has freed a block this large, glibc reuses the chunks' buffers, and spares their page
+    # faults: a fifth of the time of a draw. The block itself is never touched.
+    np.empty(31 << 20, np.uint8)
     workers = _devices.workers()
     pending: deque[Future[None]] = deque()
     pool = ThreadPoolExecutor(workers)

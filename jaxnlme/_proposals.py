@@ -28,6 +28,7 @@ _ROUNDS = 12
 # The slowness at which a proposal is taken: with a component at each mode, with more along the
 # ridges, and refitted. The first two may have gaps that no pilot has met yet.
 _BARS = (2.0, 2.0, 3.0)
+_PLAIN_BAR = 4.0  # where no gap can hide, a second transition costs less than a refit
 _REFITTED_AT_ONCE = 512
 # Below this many subjects, compiling for single components as well costs more than it saves.
 _WORTH_SPECIALISING = 2000
@@ -76,13 +77,20 @@ def robust_proposals(study: Study, subjects: np.ndarray, starts: int = STARTS) -
         blocks = np.zeros(len(places), np.int32)
         study.each(_pilot, judge, laws, blocks, subjects=subjects[places], **_PILOTING)
 
-    doubtful = np.flatnonzero((found.slowness > _BARS[0]) | (modes.count > 1))
+    bar = np.where(_may_have_ridge(first.laplace, study.prior), _BARS[0], _PLAIN_BAR)
+    doubtful = np.flatnonzero((found.slowness > bar) | (modes.count > 1))
     for at in range(0, len(doubtful), _REFITTED_AT_ONCE):
         _improve(study, subjects, found, doubtful[at : at + _REFITTED_AT_ONCE])
     return found
 
 
 _PILOTING: dict[str, Any] = {"stage": _STAGE, "lanes": _PILOT, "most": 64}
+
+
+def _may_have_ridge(laplace: Gaussian, prior: Gaussian) -> np.ndarray:
+    """A ridge needs two dimensions, and data that take most of the prior's volume away."""
+    narrowing = np.log(np.diag(prior.factor) / np.diagonal(laplace.factor, 0, 1, 2)).sum(axis=1)
+    return (narrowing > np.log(5)) & (len(prior.mean) > 1)
 
 
 def by_size(study: Study, mixture: Mixture) -> Iterator[tuple[np.ndarray, Mixture]]:

@@ -75,6 +75,10 @@ class Sampler(Options, ABC):
     """A sampler that tunes itself on one item, with no help from the driver."""
 
     _chunk: ClassVar[int | None] = None  # the most chains that it runs well at once on a CPU
+    _warmup = 200
+
+    def __init_subclass__(cls) -> None:
+        cls._name = getattr(cls, "_name", cls.__name__)
 
     @abstractmethod
     def run(self, key: Array, target: Target, initial: Array | None, schedule: Schedule) -> Chains:
