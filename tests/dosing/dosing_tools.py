@@ -1,4 +1,4 @@
-"""One body in closed form, as an ODE, and by a slow sum over doses that shares no code with them."""
+"""Small tables and models, and a slow sum over doses that shares no code with the library."""
 
 import jax
 import numpy as np

@@ -79,7 +79,7 @@ def test_mistakes_in_a_users_functions(build, message):
 
 def test_a_table_without_what_the_model_follows():
     model = model_of(nlme.pk.linear(), CL=1.0, V=10.0)
-    with pytest.raises(nlme.DataError, match="dose rows, but .* has none"):
+    with pytest.raises(nlme.DataError, match=r"dose rows, but .* has none"):
         nlme.predict(model, FRAME[1:][["id", "time", "dv"]])
     with pytest.raises(nlme.DataError, match="time"):
         nlme.predict(model, FRAME.drop(columns="time"))
