@@ -96,8 +96,8 @@ def _with_keys(
     """For each endpoint: its observation model, a key, its predictions and its records."""
     evaluated = each_record(lambda _, prediction, record: (prediction, record), model, subject, eta)
     return [
-        (observation, jax.random.fold_in(key, index), *evaluated[index])
-        for index, observation in enumerate(model._observations)
+        (model._observations[index], jax.random.fold_in(key, index), prediction, records)
+        for index, (prediction, records) in enumerate(evaluated)
     ]
 
 

@@ -47,9 +47,6 @@ def log(x: Array) -> Array:
     return jnp.where(x < np.finfo(np.float64).tiny, jnp.where(x < 0, np.nan, -np.inf), value)
 
 
-log.defjvps(lambda tangent, value, x: _ratio(tangent, x))
-
-
 @jax.custom_jvp
 def _ratio(top: Array, bottom: Array) -> Array:
     """top / bottom. JAX's own derivative squares `bottom`, which a small one does not survive."""
@@ -60,6 +57,9 @@ def _ratio(top: Array, bottom: Array) -> Array:
 def _ratio_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     value = _ratio(*primals)
     return value, (tangents[0] - value * tangents[1]) / primals[1]
+
+
+log.defjvps(lambda tangent, value, x: _ratio(tangent, x))
 
 
 @jax.custom_jvp

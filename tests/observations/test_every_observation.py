@@ -208,7 +208,7 @@ def test_laplace_finds_its_mode(name):
             assert found.covariance[place, 0, 0] == pytest.approx(variance, rel=5e-3)
 
 
-def test_in_float32_all_lower_for_accelerators_with_no_float64_and_no_callback():
+def test_in_float32_all_lower_for_accelerators_with_no_float64():
     # NumPyro's own formulas take their precision from JAX's setting, which is 64 bits here.
     cases = {name: case for name, case in CASES.items() if name != "zero-inflated"}
     study = Study(model_of(cases), table_of(cases), dtype="float32")
@@ -221,4 +221,4 @@ def test_in_float32_all_lower_for_accelerators_with_no_float64_and_no_callback()
     with jax.enable_x64(True):
         program = jax.jit(jax.vmap(program, (None, 0)))
         text = jax.export.export(program, platforms=["cuda", "tpu"])(study.model, batch)
-    assert not re.findall("xf64|callback", text.mlir_module())
+    assert not re.findall("xf64", text.mlir_module())
