@@ -45,6 +45,12 @@ def imh(key: Array, target: Target, proposal: Gaussian) -> Array:
     return _positions(key, algorithm, algorithm.init(mean))
 
 
+def imh_with_threefry(key: Array, target: Target, proposal: Gaussian) -> Array:
+    """With JAX's default generator, as BlackJAX is usually run."""
+    default = jax.random.wrap_key_data(jax.random.key_data(key), impl="threefry2x32")
+    return imh(default, target, proposal)
+
+
 def random_walk(key: Array, target: Target, proposal: Gaussian) -> Array:
     """One move of all components, whose step has the proposal's shape."""
     mean = proposal.mean

@@ -6,8 +6,9 @@
 
 The peer is NumPyro's NUTS on the same log-density in float64, vmapped over subjects, each with its
 own step size and dense mass matrix. It gets its best batch size, no padding beyond the longest
-subject of a group, and our random generator, which is faster than JAX's default. `sample` runs a
-thread on each core, so the peer is timed that way too, as well as in one stream of batches.
+subject of a group, our compiler options, and our random generator, which is faster than JAX's
+default. `sample` runs a thread on each core, so the peer is timed that way too, as well as in one
+stream of batches.
 """
 
 import logging
@@ -203,7 +204,8 @@ class Batches:
         if (group, size) not in self._programs:
             start = time.perf_counter()
             with _devices.precision(study.dtype):
-                self._programs[group, size] = self._traced.lower(*inputs).compile()
+                lowered = self._traced.lower(*inputs)
+                self._programs[group, size] = lowered.compile(_devices.compiler_options())
             spent = time.perf_counter() - start
             self.compile_seconds[size] = self.compile_seconds.get(size, 0.0) + spent
 

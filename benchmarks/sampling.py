@@ -47,6 +47,7 @@ DESIGNS = {
     "flipflop": ((1, 2, 4, 8, 12, 24), (0.3, 8, 0.15), (0.7, 0.6, 0.7), 0.1**0.5),
 }
 KERNELS = ("imh", "auto", "rwm", "mala", "amala", "hmc", "nuts")
+ALIKE = "imh, chains only"
 ALL_AT_ONCE = (64, 256, 1024, 4096)  # batch sizes for a peer whose subjects never wait
 
 
@@ -133,6 +134,12 @@ def cost(args: argparse.Namespace) -> dict[str, Any]:
     return each
 
 
+def _chains_only(study: Study, proposal: Gaussian) -> list[np.ndarray]:
+    chunks: list[np.ndarray] = []
+    study.each(_imh, lambda _, draws: chunks.append(draws), proposal, lanes=DRAWS)
+    return chunks
+
+
 def kernels(args: argparse.Namespace) -> dict[str, Any]:
     """BlackJAX's IMH is handed our proposal, and gives draws with no diagnostics.
 
@@ -147,24 +154,25 @@ def kernels(args: argparse.Namespace) -> dict[str, Any]:
         rates = {}
         for name in KERNELS:
             rates[name] = time_sample(model, data, kernel=name)
-            print(f"{name:<16}{rates[name]}", flush=True)
-        draws, seconds, compiling = timed(partial(study.map, _imh, proposal, lanes=DRAWS))
-        rates["imh, chains only"] = Rate(size, seconds, peers.effective_draws(draws), compiling)
-        print(f"{'imh, chains only':<16}{rates['imh, chains only']}")
+            print(f"{name:<28}{rates[name]}", flush=True)
+        chunks, seconds, compiling = timed(partial(_chains_only, study, proposal))
+        ess = peers.effective_draws(np.concatenate(chunks))
+        rates[ALIKE] = Rate(size, seconds, ess, compiling)
+        print(f"{ALIKE:<28}{rates[ALIKE]}")
         for name, chain, arrays, sizes in (
             ("BlackJAX NUTS", blackjax_peers.nuts, (), args.batches),
             ("BlackJAX IMH", blackjax_peers.imh, (proposal,), ALL_AT_ONCE),
+            ("BlackJAX IMH, default keys", blackjax_peers.imh_with_threefry, (proposal,), None),
         ):
+            sizes = [rates["BlackJAX IMH"].batch] if "default" in name else sizes
             rates[name] = time_peer(name, chain, model, data, arrays, sizes, args.seconds / 2).best
-            print(f"{name:<16}{rates[name]}", flush=True)
-        alike, whole = (
-            rates[name].per_second / rates["BlackJAX IMH"].per_second
-            for name in ("imh, chains only", "imh")
-        )
-        print(
-            f"Our IMH is {alike:.1f} x BlackJAX's on the same terms (target 5 x), and {whole:.1f} x"
-            " if ours alone also pays for the mode search and the diagnostics"
-        )
+            print(f"{name:<28}{rates[name]}", flush=True)
+        for peer in ("BlackJAX IMH", "BlackJAX IMH, default keys"):
+            alike, whole = (rates[n].per_second / rates[peer].per_second for n in (ALIKE, "imh"))
+            print(
+                f"Ours is {alike:.1f} x {peer} (target 5 x); {whole:.1f} x if ours alone also pays "
+                "for the mode search and the diagnostics"
+            )
         results[str(size)] = {name: record(rate) for name, rate in rates.items()}
     return results
 
@@ -212,7 +220,7 @@ def plot(results: dict[str, Any], path: Path) -> None:
     by_size = results["kernels"]
     largest = by_size[max(by_size, key=int)]
     names = sorted(largest, key=lambda name: largest[name]["per_second"])
-    figure = Figure(figsize=(7.5, 4), layout="constrained")
+    figure = Figure(figsize=(8, 4.4), layout="constrained")
     axes = figure.subplots()
     for (size, rates), marker in zip(by_size.items(), "^so", strict=False):
         values = [rates[name]["per_second"] for name in names]

@@ -54,7 +54,7 @@ def pairs(
 
     side = 2.3 if p <= 4 else 1.5
     figure, grid = panels(p * p, p, (side + 0.2, side), sharex="col")
-    handles = {}
+    handles: dict[str, Any] = {}
     for (row, column), axes in zip(np.ndindex(p, p), grid, strict=True):
         if column > row:
             axes.remove()

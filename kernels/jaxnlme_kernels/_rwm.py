@@ -164,7 +164,7 @@ def rwm_cycle(logdensity: LogDensity, reference: Gaussian, cycle: RWM = _USUAL) 
         walks = jnp.concatenate([single, block.reshape(count, blocks, p) * chosen], axis=1)
         return _Noise(prior.reshape(count, priors, p), walks, jnp.log(uniform[:, :moves]))
 
-    def move(held: tuple[RWMState, Array], one: tuple[Array, ...]) -> tuple[Any, Any]:
+    def move(held: tuple[RWMState, Array], one: Any) -> tuple[Any, tuple[Array, Array]]:
         (state, log_q), (independent, shift, new_log_q, log_u) = held, one
         position = jnp.where(independent, shift, state.position + shift)
         value, invalid = screened(logdensity(position))
