@@ -5,7 +5,10 @@ from __future__ import annotations
 import argparse
 import os
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
+
+_CACHE_BYTES = 500_000_000
 
 
 def at_least(least: int) -> Callable[[str], int]:
@@ -38,8 +41,20 @@ def use_compile_cache(args: argparse.Namespace) -> None:
             folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         except OSError:
             return
+        if not os.access(folder, os.W_OK):
+            return
+        _trim(folder)
         jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+def _trim(folder: Path) -> None:
+    """Drop the oldest programs, since every edit to a model leaves some behind."""
+    with suppress(OSError):  # another run may be trimming too
+        total = 0
+        for path in sorted(folder.glob("*-cache"), key=os.path.getmtime, reverse=True):
+            if (total := total + path.stat().st_size) > _CACHE_BYTES:
+                path.unlink()
 
 
 def output_folder(path: str) -> Path:
