@@ -1,6 +1,6 @@
 """An oral drug that inhibits the production of a response: an ODE with two endpoints.
 
-    python examples/turnover.py [--kernel auto] [--fit] [--plot fits.png]
+    python examples/turnover.py [--fit] [--sample] [--plot fits.png]
 
 The study is simulated: a week of daily doses or placebo, and a week of recovery.
 """
@@ -56,7 +56,7 @@ def design(amounts=(0, 5, 20), each=2):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--kernel", default="imh", help="auto is more robust, and compiles longer")
+    parser.add_argument("--sample", action="store_true", help="draws, and not only modes")
     parser.add_argument("--fit", action="store_true", help="estimate theta from 60 subjects first")
     parser.add_argument("--plot", metavar="FILE", help="draw the first subjects' curves")
     arguments = parser.parse_args()
@@ -67,9 +67,11 @@ def main():
         fit = nlme.fit(model, data)
         print(fit, end="\n\n")
         chosen = fit.model
-    posterior = nlme.sample(chosen, data, kernel=arguments.kernel, chains=2)
-    print(posterior)
+    print(nlme.laplace(chosen, data), end="\n\n")
 
+    if arguments.sample or arguments.plot:
+        posterior = nlme.sample(chosen, data)
+        print(posterior)
     if arguments.plot:
         nlme.plots.individual_fits(posterior, [1, 2, 3], points=400).savefig(arguments.plot)
 

@@ -96,7 +96,7 @@ def test_absorption_as_fast_as_elimination_is_no_special_case(dtype, rtol):
         orders = (value, jax.grad(value), jax.grad(jax.grad(value)))
         etas = np.array([-1e-7, 0, 1e-7], dtype)
         found = jax.jit(jax.vmap(lambda eta: [each(eta) for each in orders]))(etas)
-    # With x = k t = 1/2, the derivatives in log ka are 1 - x / 2 and 1 - 3 x / 2 + x^2 / 3 times it.
+    # With x = k t = 1/2, the derivatives in log ka are 1 - x / 2 and 1 - 3 x / 2 + x^2 / 3 of it.
     for each, factor in zip(found, (1, 0.75, 1 / 3), strict=True):
         np.testing.assert_allclose(each, 1.516327 * factor, rtol=rtol)
 
