@@ -132,7 +132,7 @@ def exponentials_model(p):
     kind = inspect.Parameter.KEYWORD_ONLY
     names = ["time", *parameters]
     predict.__signature__ = inspect.Signature([inspect.Parameter(name, kind) for name in names])
-    return nlme.Model(predict, parameters, nlme.obs.Normal(additive=0.3))
+    return nlme.Model(predict, parameters, nlme.obs.Normal(additive=1.0))
 
 
 def quantiles_of(posterior):

@@ -140,6 +140,9 @@ class Posterior:
 
     def _overview(self) -> tuple[list[str], pd.DataFrame]:
         table, settings = self.diagnostics, self.settings
+        if not self._laws:
+            nothing = f"Posterior of {len(table):,} subjects: no random effect, so nothing to draw"
+            return [nothing], pd.DataFrame()
         marked = table.index[~table["reliable"]]
         verdict = f"{len(table) - len(marked):,} of {len(table):,} subjects are reliable"
         shown = min(len(table), 3)
@@ -155,7 +158,8 @@ class Posterior:
 
     def __repr__(self) -> str:
         lines, table = self._overview()
-        return "\n".join([*lines, table.to_string(float_format="{:.4g}".format)])
+        shown = [table.to_string(float_format="{:.4g}".format)] if len(table) else []
+        return "\n".join([*lines, *shown])
 
     def _repr_html_(self) -> str:
         lines, table = self._overview()
