@@ -15,7 +15,7 @@ from jax.scipy.special import logsumexp
 from jaxnlme._data import DataLike, as_rows
 from jaxnlme._density import conditional, data_log_density
 from jaxnlme._design import Design
-from jaxnlme._errors import ModelError, ReliabilityWarning, listing
+from jaxnlme._errors import DataError, ModelError, ReliabilityWarning, listing
 from jaxnlme._model import Model
 from jaxnlme._predict import check_start
 from jaxnlme._records import Subject
@@ -75,6 +75,11 @@ def marginal_log_likelihood(
     """
     if not isinstance(model, Model):
         raise ModelError(f"The first argument must be a Model, not {type(model).__name__}.")
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(data)):
+        raise DataError(
+            "`data` is traced, but a table is laid out on the host. Let the jitted function close "
+            "over a Dataset, and use batch_size= for minibatches."
+        )
     check_key(key)
     blocks = -(-whole_number("draws", draws) // BLOCK)
     design = Design(model, as_rows(data))

@@ -1,118 +1,153 @@
 """The random effects' half of a Gibbs sweep, and the coordinates in which they wait for theta's.
 
 Holding eta while theta moves is slow for subjects with many data, and holding their parameters is
-slow for those with few. So a chain holds z, with ``eta = mean(theta) + factor(theta) @ z``: the
-mean and factor are those that eta would have if the subject's likelihood were Gaussian. Then z says
-little about theta in either case. Any such map is exact, since its Jacobian is in the density.
+slow for those with few. So a chain holds z, with ``eta = mean(theta) + scale(theta) * z``, where the
+mean and the scale follow theta about as they would if the subject's likelihood were Gaussian. Then
+z says little about theta in either case. Any such map is exact, with its Jacobian in the density.
 """
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxnlme._density import conditional
+from jaxnlme._density import _endpoints, _term, conditional, data_log_density
 from jaxnlme._model import Model
 from jaxnlme._records import Subject
 from jaxnlme._traced import location, mean_precision, proposals
 from jaxnlme_kernels._base import screened
-from jaxnlme_kernels._batch_proposals import by_size, streams
+from jaxnlme_kernels._batch_proposals import by_size, no_proposal, streams
 from jaxnlme_kernels._chunks import chunk_width, row
 from jaxnlme_kernels._gaussian import Gaussian
 from jaxnlme_kernels._imh import Candidates, IMHState, advance
-from jaxnlme_kernels._linalg import dot, factor_of_inverse, invert_lower, matmul, times
+from jaxnlme_kernels._linalg import diagonal, dot, solve, times
 from jaxnlme_kernels._mixture import Mixture
-from jaxnlme_kernels._noise import apart, noise
+from jaxnlme_kernels._noise import noise
 
 CANDIDATES = 3  # in a block; with the current position they fill a CPU's vector
 _MOST_BLOCKS = 16
 
 
-class Site(NamedTuple):
-    """A Gaussian stand-in for one subject's likelihood, on the transformed scale."""
+class Frame(NamedTuple):
+    """One subject's map from z to eta, as of the theta at which it was tuned.
 
-    centre: Array  # (p,) location + eta
-    slope: Array  # (p,) there
-    curvature: Array  # (p, p), positive semi-definite
+    A batch has the subjects along the last axis, which keeps theta's gradient vectorised.
+    """
+
+    location: Array  # (p,)
+    omega: Array  # (p,)
+    mean: Array  # (p,) of eta
+    pull: Array  # (p, p): how far the data hold the parameters back when the location moves
+    share: Array  # (p,): the prior's part of the curvature
     level: Array  # about the log-density; it is taken off, so that float32 can hold the sum
 
-    def law(self, model: Model, subject: Subject) -> Gaussian:
-        """Of eta, given this stand-in and the model's theta."""
-        prior = model._prior().precision
-        centre = self.centre - location(model, subject)
-        factor, _ = factor_of_inverse(self.curvature + prior, jnp.zeros_like(centre))
-        pull = self.slope - times(prior, centre)
-        return Gaussian(centre + times(factor, times(factor.T, pull)), factor)
+    def at(self, model: Model, subject: Subject) -> tuple[Array, Array]:
+        """The mean and the scale (p,) at the model's theta."""
+        ratio = _omega(model) / self.omega
+        scale = ratio * lax.rsqrt(self.share + (1 - self.share) * ratio**2)
+        held_back = times(self.pull, location(model, subject) - self.location)
+        return scale**2 * (self.mean - held_back), scale
 
 
 class Tuning(NamedTuple):
     """What the warm-up settles for each subject. None of it depends on the subject's draws."""
 
-    site: Site
+    frame: Frame
     mixture: Mixture  # of z
     blocks: Array  # of candidates in each sweep
     trusted: Array  # whether the proposal did well enough in its pilot
 
 
+def untuned(count: int, p: int, dtype: Any) -> Tuning:
+    """In the shape of a `Tuning`."""
+    vector, matrix = jnp.zeros((p, count), dtype), jnp.zeros((p, p, count), dtype)
+    frame = Frame(vector, vector, vector, matrix, vector, vector[0])
+    none = no_proposal(Gaussian(vector.T, matrix.T))
+    return Tuning(frame, none.mixture, none.modes, none.unseen_modes)
+
+
 def tune(key: Array, model: Model, batch: Subject, count: int) -> Tuning:
     found = proposals(model, batch, streams(key, count))
-    prior = model._prior()
+    prior = model._prior().precision
+    least, identity = diagonal(prior), jnp.eye(len(prior), dtype=prior.dtype)
 
-    def one(subject: Subject, mixture: Mixture) -> tuple[Site, Mixture]:
-        mean = dot(mixture.weights[:, None] / mixture.weights.sum(), mixture.components.mean)
-        # In the prior's SDs, the data's curvature is what exceeds 1.
-        white = matmul(prior.factor.T, matmul(mean_precision(mixture), prior.factor))
-        values, vectors = jnp.linalg.eigh(white)
-        root = matmul(vectors.T, invert_lower(prior.factor))
-        curvature = matmul(root.T * jnp.maximum(values - 1, 0), root)
-        level = conditional(model, subject).logdensity(mixture.components.mean[0])
-        site = Site(mean + location(model, subject), times(prior.precision, mean), curvature, level)
-        law = site.law(model, subject)
+    def one(subject: Subject, mixture: Mixture) -> tuple[Frame, Mixture]:
+        weights, components, reference = mixture
+        mean = dot(weights[:, None] / weights.sum(), components.mean)
+        precision = mean_precision(mixture)
+        precision += identity * jnp.maximum(least - diagonal(precision), 0)
+        pull = identity - jax.vmap(solve, (None, 1, None), 1)(precision, prior, least)
+        level = conditional(model, subject).logdensity(components.mean[0])
+        level = jnp.where(jnp.isfinite(level), level, 0)
+        share = least / diagonal(precision)
+        laws = (Gaussian(law.mean - mean, law.factor) for law in (components, reference))
+        frame = Frame(location(model, subject), _omega(model), mean, pull, share, level)
+        return frame, Mixture(weights, *laws)
 
-        def whitened(other: Gaussian) -> Gaussian:
-            return Gaussian(law.whiten(other.mean), times(invert_lower(law.factor), other.factor))
-
-        level = jnp.where(jnp.isfinite(level), level, 0) - law.log_peak
-        components = jax.vmap(whitened)(mixture.components)
-        return site._replace(level=level), Mixture(mixture.weights, components, whitened(prior))
-
+    frames, mixtures = jax.vmap(one, out_axes=(-1, 0))(batch, found.mixture)
     blocks = jnp.ceil(found.slowness / 2).astype(jnp.int32)
     trusted = (blocks <= 2 * _MOST_BLOCKS) & ~found.unseen_modes
-    return Tuning(*jax.vmap(one)(batch, found.mixture), jnp.clip(blocks, 1, _MOST_BLOCKS), trusted)
+    return Tuning(frames, mixtures, jnp.clip(blocks, 1, _MOST_BLOCKS), trusted)
 
 
-def etas(model: Model, batch: Subject, sites: Site, z: Array) -> Array:
+def _omega(model: Model) -> Array:
+    return jnp.abs(jnp.stack([model._theta[each.omega] for each in model._layout.random]))
+
+
+def _maps(model: Model, batch: Subject, frames: Frame) -> tuple[Array, Array]:
+    return jax.vmap(Frame.at, (-1, None, 0))(frames, model, batch)
+
+
+def etas(model: Model, batch: Subject, frames: Frame, z: Array) -> Array:
     """(subjects, p)"""
-    return jax.vmap(lambda one, site, z: site.law(model, one).colour(z))(batch, sites, z)
+    mean, scale = _maps(model, batch, frames)
+    return mean + scale * z
 
 
-def log_joint(model: Model, batch: Subject, sites: Site, z: Array) -> Array:
-    """log p(y, z | theta) of all subjects, up to a constant."""
+def log_joint(model: Model, across: Subject, frames: Frame, z: Array) -> Array:
+    """log p(y, z | theta) of all subjects, up to a constant. `across` has them on its last axes."""
+    prior = model._prior()
+    long = sum(len(endpoint.real) for endpoint in across.endpoints) > len(z)
 
-    def one(subject: Subject, site: Site, z: Array) -> Array:
-        law = site.law(model, subject)
-        return conditional(model, subject).logdensity(law.colour(z)) - law.log_peak - site.level
+    def one(subject: Subject, frame: Frame, z: Array) -> Array:
+        mean, scale = frame.at(model, subject)
+        eta = mean + scale * z
+        data = (data_log_density if long else _record_by_record)(model, subject, eta)
+        return data + prior.logdensity(eta) + jnp.log(scale).sum() - frame.level
 
-    return jax.vmap(one)(batch, sites, z).sum()
+    return jax.vmap(one, -1)(across, frames, z.T).sum()
+
+
+def _record_by_record(model: Model, subject: Subject, eta: Array) -> Array:
+    """`data_log_density` as a loop, which under `vmap` is vectorised over the subjects."""
+
+    def add(term: Any, total: Array, record: Any) -> tuple[Array, None]:
+        return total + term(record), None
+
+    total = jnp.zeros((), eta.dtype)
+    for observation, endpoint, evaluate in _endpoints(model, subject, eta):
+        total, _ = lax.scan(partial(add, partial(_term, observation, evaluate)), total, endpoint)
+    return total
 
 
 def move(key: Array, model: Model, batch: Subject, tuning: Tuning, z: Array) -> Array:
     """Independent Metropolis-Hastings for every subject's z (subjects, p), given theta."""
-    keys = streams(key, len(z))
+    keys, maps = streams(key, len(z)), _maps(model, batch, tuning.frame)
 
     def round_(number: Array, z: Array) -> Array:
         def one(index: Array, mixture: Mixture) -> Array:
-            subject, site, current = row((batch, tuning.site, z), index)
+            subject, (mean, scale), current = row((batch, maps, z), index)
             rows = mixture.noise_rows
             own = jax.random.fold_in(keys[index], number)
             normal, uniform = noise(own, rows[0], rows[1] + 1, 1 + CANDIDATES)
             # The current position's weight has changed with theta. It takes the first lane.
             points = mixture.from_noise(normal, uniform[1:])[0]
             points = jnp.where(jnp.arange(1 + CANDIDATES) == 0, current[:, None], points)
-            eta = apart(lambda: site.law(model, subject).colour(points))
+            eta = mean[:, None] + scale[:, None] * points
             log_target = conditional(model, subject).logdensities(eta)
             log_weights, invalid = screened(log_target - mixture.logdensity(points))
             block = Candidates(points, log_weights, invalid, jnp.log(uniform[0]))

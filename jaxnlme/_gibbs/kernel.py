@@ -20,7 +20,7 @@ from numpyro.util import is_prng_key
 
 from jaxnlme._data import DataLike
 from jaxnlme._errors import ModelError, ReliabilityWarning, listing
-from jaxnlme._gibbs.effects import Tuning, etas, log_joint, move, tune
+from jaxnlme._gibbs.effects import Tuning, etas, log_joint, move, tune, untuned
 from jaxnlme._gibbs.priors import Priors, as_function, at_theta
 from jaxnlme._model import Model
 from jaxnlme._predict import check_start
@@ -94,7 +94,7 @@ class Gibbs(MCMCKernel):
             raise ModelError("The model has no random effect: run NumPyro's NUTS on to_numpyro.")
         self._priors = as_function(model, priors)
         check_start(study)
-        self._theta, self._design = model.theta, study.design
+        self._model, self._design = model, study.design
         self._order = np.argsort(np.concatenate([each.subjects for each in study.design.groups]))
         self._options = {
             "target_accept_prob": target_accept_prob,
@@ -108,6 +108,7 @@ class Gibbs(MCMCKernel):
     ) -> GibbsState:
         self._dtype = jnp.result_type(float)
         self._batches = batches_of(self._design, self._dtype)
+        self._across = jax.tree.map(lambda array: np.moveaxis(array, 0, -1).copy(), self._batches)
         self._warmup = num_warmup
         start_nuts, self._sample_fn = hmc(potential_fn_gen=self._potential, algo="NUTS")
         arguments = (model_args, model_kwargs or {})
@@ -115,7 +116,7 @@ class Gibbs(MCMCKernel):
             found = initialize_model(
                 rng_key,
                 self._priors,
-                init_strategy=at_theta(theta=self._theta),
+                init_strategy=at_theta(theta=self._model.theta),
                 model_args=arguments[0],
                 model_kwargs=arguments[1],
             )
@@ -126,9 +127,9 @@ class Gibbs(MCMCKernel):
         def start(key: Array, z: dict[str, Array]) -> GibbsState:
             z = jax.tree.map(lambda value: jnp.asarray(value, self._dtype), z)
             # The first sweep tunes the proposals and places eta, so that one program does all.
-            shapes = jax.eval_shape(self._tuned, key, z, arguments)
-            tunings = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
-            held = [tuning.site.centre for tuning in tunings]
+            p = len(self._model._layout.random)
+            tunings = [untuned(len(each.subjects), p, self._dtype) for each in self._design.groups]
+            held = [tuning.frame.mean.T for tuning in tunings]
             nuts_key, key = jax.random.split(key)
             nuts = start_nuts(
                 ParamInfo(z, jnp.zeros((), self._dtype), z),
@@ -200,8 +201,8 @@ class Gibbs(MCMCKernel):
     def _potential(self, held: list[Array], tunings: list[Tuning], arguments: Any) -> Any:
         def potential(z: dict[str, Array]) -> Array:
             model = self._model_at(z, arguments)
-            parts = zip(self._data, tunings, held, strict=True)
-            joint = sum(log_joint(model, batch, tuning.site, own) for batch, tuning, own in parts)
+            parts = zip(lax.optimization_barrier(self._across), tunings, held, strict=True)
+            joint = sum(log_joint(model, batch, tuning.frame, own) for batch, tuning, own in parts)
             return potential_energy(self._priors, *arguments, z) - joint
 
         return potential
@@ -218,8 +219,10 @@ class Gibbs(MCMCKernel):
         key, tuning_key, *keys = jax.random.split(state.rng_key, 2 + len(state.held))
         number = state.nuts.i
 
-        def retune(_: Array, old: tuple[list[Array], list[Tuning]]) -> Any:
-            tunings = self._tuned(tuning_key, state.recent, arguments)
+        def retune(zero: Array, old: tuple[list[Array], list[Tuning]]) -> Any:
+            # Unless the work depends on the counter, XLA lifts it out and does it in every sweep.
+            recent = jax.tree.map(lambda value: value + zero.astype(value.dtype), state.recent)
+            tunings = self._tuned(jax.random.fold_in(tuning_key, zero), recent, arguments)
             # With the coordinates goes the position: each subject starts anew, from its proposal.
             return [tuning.mixture.components.mean[:, 0] for tuning in tunings], tunings
 
@@ -238,7 +241,7 @@ class Gibbs(MCMCKernel):
 
         model = self._model_at(nuts.z, arguments)
         after = zip(self._data, tunings, held, strict=True)
-        eta = jnp.concatenate([etas(model, batch, tuning.site, z) for batch, tuning, z in after])
+        eta = jnp.concatenate([etas(model, batch, tuning.frame, z) for batch, tuning, z in after])
         gain = jnp.maximum(4 / (number + 4).astype(self._dtype), 0.02)
         recent = jax.tree.map(lambda old, new: old + gain * (new - old), state.recent, nuts.z)
         moved = (jnp.concatenate(held) != jnp.concatenate(before)).any(axis=1)[self._order]

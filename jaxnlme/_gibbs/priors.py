@@ -29,6 +29,8 @@ def as_function(model: Model, priors: Priors) -> Callable[..., Model]:
 
 
 def _checked(model: Model, priors: Mapping[str, Any]) -> dict[str, Distribution]:
+    if not priors:
+        raise ModelError("`priors` samples nothing. For eta at a fixed theta, use `sample`.")
     model.with_theta({name: model.theta.get(name) for name in priors})  # refuses unknown names
     for name, prior in priors.items():
         if not isinstance(prior, Distribution) or prior.shape() != () or prior.is_discrete:

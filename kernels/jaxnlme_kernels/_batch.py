@@ -11,6 +11,7 @@ from jax import Array, lax
 from jaxnlme_kernels._base import Schedule
 from jaxnlme_kernels._batch_inputs import (
     batch_size,
+    check_function,
     check_key,
     check_value,
     flattened,
@@ -88,6 +89,7 @@ def sample_batch(
             like a position), a NumPyro distribution, or a `kernels.Gaussian` of the flattened
             position. By default the SDs are 2, or more if the first mode is far off or wide.
         proposal: An earlier call's ``info.proposal``. Items that it still suits skip the search.
+            Zeros in its shape stand for none, as the first carry of a loop.
         thin: Transitions for each kept draw. Raise it if items are marked.
         starts: How many searches for further modes.
         refits: The most times that an item's proposal is refitted to pilot draws.
@@ -95,17 +97,9 @@ def sample_batch(
     Returns:
         The positions, like `initial` with arrays (draws, items, ...), and a `BatchInfo`. An item
         whose log-density was never finite has NaN for its draws.
-
-    >>> import jax, jax.numpy as jnp, jaxnlme as nlme
-    >>> def logdensity(x, count):  # a Poisson count, and a normal prior on its log rate
-    ...     return count * x - jnp.exp(x) - x**2 / 2
-    >>> x, info = nlme.sample_batch(jax.random.key(0), logdensity, jnp.zeros(3), jnp.arange(3))
-    >>> x.shape, bool(info.reliable.all())
-    ((1000, 3), True)
     """
     check_key(key)
-    if not callable(logdensity):
-        raise ValueError("`logdensity` must be a function of one item's position and data.")
+    check_function(logdensity)
     for name, value in {"draws": draws, "thin": thin, "starts": starts, "refits": refits}.items():
         check_whole(name, value, int(name in ("draws", "thin")))
     batch_size(initial, data)

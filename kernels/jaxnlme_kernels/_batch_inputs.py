@@ -1,5 +1,6 @@
 """What users give `sample_batch`: checked while tracing, and laid out as flat arrays."""
 
+import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -20,6 +21,18 @@ def check_key(key: Any) -> None:
     if not (shape == () if typed else dtype == np.uint32 and np.ndim(key) == 1):
         given = type(key).__name__ if shape is None else f"an array of shape {shape} and {dtype}"
         raise ValueError(f"`key` must be one random key, such as jax.random.key(0), not {given}.")
+
+
+def check_function(logdensity: Any) -> None:
+    try:
+        inspect.signature(logdensity).bind(None, None)
+    except TypeError:
+        raise ValueError(
+            "`logdensity` must be a function of two arguments: one item's position, and its row of "
+            "`data` (None if there are no data)."
+        ) from None
+    except ValueError:
+        pass  # some callables have no signature to look at
 
 
 def batch_size(initial: Any, data: Any) -> int:

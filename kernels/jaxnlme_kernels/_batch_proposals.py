@@ -42,6 +42,7 @@ class BatchProposal(NamedTuple):
 
     mixture: Mixture
     slowness: Array  # transitions for one effective draw, as the pilot foretells
+    first_slowness: Array  # on the target that it was made for
     modes: Array  # how many hold a material share of the mass
     unseen_modes: Array  # whether some found no room in the mixture
 
@@ -60,8 +61,8 @@ def no_proposal(reference: Gaussian) -> BatchProposal:
         Gaussian(*(jnp.repeat(part[:, None], room, axis=1) for part in reference)),
         reference,
     )
-    nothing = jnp.zeros(count, jnp.int32)
-    return BatchProposal(mixture, nothing.astype(jnp.float32), nothing, nothing > 0)
+    untried, none = jnp.zeros(count, jnp.float32), jnp.zeros(count, jnp.int32)
+    return BatchProposal(mixture, untried, untried, none, none > 0)
 
 
 def batch_proposals(
@@ -90,28 +91,27 @@ def batch_proposals(
         ends, broad = _search(targets, initial, reference, chosen, starts, widen)
         return _at_modes(found, chosen, ends, broad)
 
-    def attempt(number: Array, carry: tuple[BatchProposal, Array]) -> tuple[BatchProposal, Array]:
+    def attempt(carry: tuple[BatchProposal, Array], number: Array) -> tuple[Any, Array]:
         found, chosen = carry
         slow = _try(keys, number, targets, found, chosen)
         # One pilot differs from the next, so only a clear loss counts.
-        stale = (found.modes == 0) | (slow > jnp.maximum(_BAR, 2 * found.slowness))
+        stale = (found.modes == 0) | (slow > jnp.maximum(_BAR, 1.5 * found.first_slowness))
         stale &= number == 0
-        remembered = jnp.where(number == 0, found.slowness, slow)
-        return search(found._replace(slowness=remembered), stale), stale
+        return (search(found._replace(slowness=slow), stale), stale), stale
 
     if earlier is None:
         found, fresh = search(found, everyone), everyone
         found = found._replace(slowness=_try(keys, 1, targets, found, fresh))
     else:
         # As a loop, so that the pilot is compiled once for the old proposals and the new.
-        def twice(carry: tuple[BatchProposal, Array], number: Array) -> tuple[Any, Array]:
-            carry = attempt(number, carry)
-            return carry, carry[1]
-
-        (found, _), stale = lax.scan(twice, (found, everyone), jnp.arange(2, dtype=jnp.int32))
+        (found, _), stale = lax.scan(attempt, (found, everyone), jnp.arange(2, dtype=jnp.int32))
         fresh = stale[0]
-    doubtful = fresh & ((found.slowness > _BAR) | (found.modes > 1))
-    return _improve(keys, targets, found, doubtful, refits) if refits else found
+    if refits:
+        doubtful = fresh & ((found.slowness > _BAR) | (found.modes > 1))
+        found = _improve(keys, targets, found, doubtful, refits)
+    # A proposal that was poor from the first is made again in every call.
+    first = jnp.where(fresh, jnp.minimum(found.slowness, _REFITTED_BAR), found.first_slowness)
+    return found._replace(first_slowness=first)
 
 
 def by_size(
@@ -193,9 +193,8 @@ def _stretched(reference: Gaussian, first: Mode) -> Gaussian:
     """Wide enough to reach the first mode, and twice as wide as that mode."""
 
     def one(reference: Gaussian, mode: Gaussian) -> Array:
-        reach = jnp.maximum(
-            abs(mode.mean - reference.mean), 2 * jnp.sqrt(dot(*[mode.factor.T] * 2))
-        )
+        sd = jnp.sqrt(dot(mode.factor.T, mode.factor.T))
+        reach = jnp.maximum(abs(mode.mean - reference.mean), 2 * sd)
         return jnp.maximum(reference.factor, reach * jnp.eye(len(reach), dtype=reach.dtype))
 
     return Gaussian(reference.mean, jax.vmap(one)(reference, first.laplace))
@@ -207,7 +206,8 @@ def _at_modes(found: BatchProposal, chosen: Array, ends: Mode, broad: Gaussian) 
     ends = ends._replace(converged=ends.converged & ~ends.repaired)
     modes = distinct(ends, found.mixture.weights.shape[1])
     mixture = Mixture(proposal_weights(modes.shares), modes.laplace, broad)
-    new = BatchProposal(mixture, found.slowness, modes.count.astype(jnp.int32), modes.left_out)
+    count = modes.count.astype(jnp.int32)
+    new = found._replace(mixture=mixture, modes=count, unseen_modes=modes.left_out)
     return jax.vmap(choose)(chosen, new, found)
 
 
