@@ -89,6 +89,7 @@ def run_saem(
     with ThreadPoolExecutor(_devices.workers()) as pool:
         runs = pool.map(lambda n: jax.device_get(launch(n) if n else first), range(len(starts)))
         traces, values = (np.array(part, float) for part in zip(*runs, strict=True))
+    traces = traces[:, : sum(options.iterations)]
     with np.errstate(over="ignore"):
         natural = [link.back(traces[..., place]) for place, link in enumerate(terms.links)]
     return [np.stack(natural, axis=-1), values * len(subjects)]

@@ -23,6 +23,7 @@ from jaxnlme_kernels._rwm import first_steps
 
 _COOLING = 0.93  # the most by which an SD may fall in one iteration, while annealing
 _ANNEALED_SHARE = 0.7  # of the iterations that explore
+_ROOM = 2048  # iterations
 _DRAWS = 256  # subjects times chains
 
 
@@ -35,7 +36,7 @@ class State(NamedTuple):
 
 
 class Schedule(NamedTuple):
-    """An entry for each iteration."""
+    """An entry for each iteration, and then gains of 0, so that any length shares a program."""
 
     number: Any
     gain: Any
@@ -44,10 +45,11 @@ class Schedule(NamedTuple):
 
 
 def schedule(explore: int, smooth: int, anneal: bool) -> Schedule:
-    number = np.arange(explore + smooth)
+    number = np.arange(max(_ROOM, explore + smooth))
     count = np.maximum(number - explore + 1.0, 1.0)
     annealing = anneal & (number < _ANNEALED_SHARE * explore)
-    return Schedule(number, count**-0.7, np.where(annealing, -np.log(_COOLING), 5.0), 1 / count)
+    gain = np.where(number < explore + smooth, count**-0.7, 0)
+    return Schedule(number, gain, np.where(annealing, -np.log(_COOLING), 5.0), 1 / count)
 
 
 def step(
@@ -110,11 +112,15 @@ def run(
     zeros = jnp.zeros((len(problem.shares), len(prior.mean)), linked.dtype)
     start = Chains(jnp.repeat(zeros[..., None], chains, axis=2), zeros, first_steps(prior))
 
-    def one(state: State, now: Schedule) -> tuple[State, Array]:
-        state = step(terms, kernel, problem, key_of(stream), state, now)
-        return state, state.linked
+    def one(number: Array, held: tuple[State, Array]) -> tuple[State, Array]:
+        now = jax.tree.map(lambda entries: entries[number], plan)
+        state = step(terms, kernel, problem, key_of(stream), held[0], now)
+        return state, held[1].at[number].set(state.linked)
 
-    state, trace = lax.scan(one, State(linked, start, zeros, prior.covariance, zeros[:, 0]), plan)
+    state = State(linked, start, zeros, prior.covariance, zeros[:, 0])
+    trace = jnp.zeros((len(plan.gain), len(linked)), linked.dtype)
+    count = (plan.gain > 0).sum(dtype=jnp.int32)
+    state, trace = lax.fori_loop(jnp.int32(0), count, one, (state, trace))
     return trace, (state.log_likelihood * problem.shares).sum()
 
 
