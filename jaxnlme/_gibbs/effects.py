@@ -1,9 +1,9 @@
 """The random effects' half of a Gibbs sweep, and the coordinates in which they wait for theta's.
 
 Holding eta while theta moves is slow for subjects with many data, and holding their parameters is
-slow for those with few. So a chain holds z, with ``eta = mean(theta) + scale(theta) * z``, where the
-mean and the scale follow theta about as they would if the subject's likelihood were Gaussian. Then
-z says little about theta in either case. Any such map is exact, with its Jacobian in the density.
+slow for those with few. So a chain holds z, with ``eta = mean(theta) + scale(theta) * z``. The mean
+and the scale follow theta about as they would if the subject's likelihood were Gaussian. Then z
+says little about theta in either case. Any such map is exact, with its Jacobian in the density.
 """
 
 from __future__ import annotations
