@@ -23,9 +23,7 @@ LOCAL = KERNELS[2:]
 LIMIT = stats.t(COPIES * SIZE["chains"] - 1).isf(0.0005 / 42)
 
 
-@pytest.mark.parametrize(
-    "kernel", [pytest.param(k, marks=[pytest.mark.quick] * (k in ("rwm", "nuts"))) for k in KERNELS]
-)
+@pytest.mark.parametrize("kernel", KERNELS)
 def test_moments_match_quadrature(kernel):
     posterior = posterior_of(kernel)
     errors, spreads = errors_in_moments(etas(posterior))

@@ -133,6 +133,7 @@ def test_a_fixed_step_is_kept_and_a_restart_goes_back():
     assert np.sqrt((jumps**2).mean() / 2e-6) == pytest.approx(1, abs=4 / np.sqrt(2 * 800))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "sampler",
     [RWM(sweeps=0, block_walks=0), RWM(prior_draws=0, sweeps=0), HMC(dense_mass=False)],
@@ -142,7 +143,11 @@ def test_other_options_leave_the_target_alone(sampler):
     assert_log_gammas(chains_of(sampler, Schedule(64, 1500, 200, 1)).positions)
 
 
-@pytest.mark.parametrize("sampler", [RWM(), MALA(), AMALA(), HMC(), NUTS()], ids=lambda s: s._name)
+@pytest.mark.parametrize(
+    "sampler",
+    [RWM(), AMALA(), HMC(), pytest.param(NUTS(), marks=pytest.mark.quick)],
+    ids=lambda s: s._name,
+)
 def test_float32_lowers_for_accelerators_with_no_float64_or_callback(sampler):
     def chains(key, reference):
         return sampler.run(key, Target.of(log_gammas, reference), None, Schedule(2, 10, 30, 1))

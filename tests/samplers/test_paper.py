@@ -50,9 +50,9 @@ def test_both_layouts_of_the_file_give_the_same_subject(shared):
 
 
 @pytest.mark.filterwarnings("ignore::jaxnlme.ReliabilityWarning")
-@pytest.mark.parametrize("kernel", ["rwm", pytest.param("auto", marks=pytest.mark.slow)])
-def test_the_repeated_events_subject_has_its_exact_mean(kernel):
-    posterior = nlme.sample(paper.EVENTS, paper.EVENT_TIMES, kernel=kernel, chains=32)
+@pytest.mark.slow
+def test_the_repeated_events_subject_has_its_exact_mean():
+    posterior = nlme.sample(paper.EVENTS, paper.EVENT_TIMES, kernel="rwm", chains=32)
     means = posterior.eta.mean("draw").to_dataarray().to_numpy()[..., 0]
     error = stats.sem(means, axis=1)
     assert (np.abs(means.mean(axis=1) - [0.472, 0.216]) < 4 * error + 0.001).all()

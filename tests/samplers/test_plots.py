@@ -35,7 +35,6 @@ def test_traces_show_each_chain_of_each_run(posterior):
     np.testing.assert_allclose(drawn, etas(posterior_of("rwm"))[4, 1])
 
 
-@pytest.mark.quick
 def test_running_quantiles_are_those_of_the_draws_so_far(posterior):
     figure = rendered(plots.running_quantiles(posterior, 1, parameters="rate", reference=posterior))
     draws = posterior.draws["rate"].sel(id=1).to_numpy()
