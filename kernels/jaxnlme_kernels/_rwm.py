@@ -179,11 +179,12 @@ def rwm_cycle(logdensity: LogDensity, reference: Gaussian, cycle: RWM = _USUAL) 
         here = reference.whiten(state.position)
         log_q = jnp.pad(-dot(noise.prior.T, noise.prior.T) / 2, (0, moves - priors))
         # A loop over the moves, so that the model is compiled once and not for each of them.
-        (state, _), (log_ratios, invalid) = lax.scan(
+        scanned: Any = lax.scan(
             move,
             (state, -dot(here, here) / 2),
             (from_prior, jnp.concatenate(shifts), log_q, noise.log_u),
         )
+        (state, _), (log_ratios, invalid) = scanned
         rates = probability(log_ratios)
         single, block = rates[priors : priors + singles], rates[priors + singles :]
         unused = jnp.full(p, cycle.target_acceptance, dtype)
