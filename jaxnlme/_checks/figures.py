@@ -124,6 +124,7 @@ def traces(table: pd.DataFrame, estimates: pd.DataFrame) -> Figure:
             axes.set_ylim(np.clip(axes.get_ylim(), shown[0] - room, shown[1] + room).tolist())
         axes.set_title(plain(name), fontsize="medium")
         axes.set_xlabel("iteration")
+        axes.locator_params(axis="x", integer=True, nbins=5)
     return with_legend(figure)
 
 
@@ -141,7 +142,7 @@ def _points(axes: Axes, frame: pd.DataFrame, x: str, y: str, colour: str = BLUE)
         "rasterized": count > 300,
     }
     for censored, part in frame.groupby("censored"):
-        look = {"color": ORANGE, "label": "censored"} if censored else {"color": colour}
+        look: Any = {"color": ORANGE, "label": "censored"} if censored else {"color": colour}
         axes.plot(part[x], part[y], "s" if censored else "o", **look, **style)
 
 

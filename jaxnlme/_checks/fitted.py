@@ -49,7 +49,7 @@ def individual_etas(case: Case, given: pd.DataFrame | None) -> np.ndarray:
     converged = np.ones(len(study), bool)
     for slab in np.array_split(np.arange(len(study)), -(-len(study) // SLAB)):
         first = find_modes(study, subjects=slab, finish=False)
-        highest = find_all_modes(study, slab, first, STARTS)[0].laplace.mean[:, 0]
+        highest = np.asarray(find_all_modes(study, slab, first, STARTS)[0].laplace.mean[:, 0])
         mode = find_modes(study, subjects=slab, start=highest, tolerance=1e-4, finish=False)
         eta[slab], converged[slab] = mode.laplace.mean, mode.converged
     if not converged.all():

@@ -30,14 +30,14 @@ from jaxnlme._saving.netcdf import check_target
 _MOST_OBSERVATIONS, _LEAST_SUBJECTS = 25_000, 100
 _ADVICE = {
     "Convergence": "Each trace should be level before it ends.",
-    "Predictions": "The observations should lie evenly around the diagonal.",
+    "Predictions": "The observations should lie evenly around what the model expects.",
     "Individual fits": "The first subjects, each at the mode of its own parameters.",
     "Weighted residuals": "They should lie evenly around 0, with about 95% between the dotted "
     "lines. IWRES are narrower than that where subjects have few observations.",
     "NPDE": "Under the model they are N(0, 1). A small p-value says that few simulated studies are "
     "as far from that as this one.",
     "Visual predictive check": "The observed lines should mostly stay within the simulated bands. "
-    "Chance puts about one point in 20 outside.",
+    "Chance puts about one point in 20 outside, often several neighbours at once.",
     "Prediction-corrected VPC": "The same, with each value scaled by its population prediction, "
     "which takes out differences in dose and covariates.",
 }

@@ -30,7 +30,7 @@ def cell(value: Any, marked: bool = False) -> Cell:
     if not isinstance(value, int | float | np.number):
         return Cell("" if pd.isna(value) else str(value))
     text = f"{value:,}" if isinstance(value, int | np.integer) else f"{value:.4g}"
-    if 1e4 <= abs(value) < 1e7:
+    if 1e4 <= abs(float(value)) < 1e7:
         text = f"{value:,.0f}"
     return Cell("" if pd.isna(value) else text, "number" + " marked" * bool(marked))
 

@@ -79,7 +79,7 @@ def write(path: str | os.PathLike[str], kind: str, value: Any, groups: Mapping[s
             start = checksum = 0
             for part in filter(len, parts):
                 variable[start : start + len(part)] = part
-                start, checksum = start + len(part), zlib.crc32(part, checksum)
+                start, checksum = start + len(part), zlib.crc32(part.data, checksum)
             variable.attrs["crc32"] = np.int64(checksum)
 
 
@@ -116,7 +116,7 @@ def _write_group(file: h5netcdf.File, name: str, group: Group) -> dict[str, Any]
         )
         for piece in pieces:
             values = np.ascontiguousarray(array[piece], array.dtype.newbyteorder("<"))
-            checksum = zlib.crc32(values, checksum)
+            checksum = zlib.crc32(values.data, checksum)
             variable[:, :, piece] = values.transpose(1, 2, 0)
             _release(array)
         entries[key] = {"variable": legal, "shape": array.shape, "crc32": checksum}
@@ -244,7 +244,7 @@ def _read_checked(file: h5py.File, size: int) -> tuple[str, Any, Any]:
             checksum = 0
             for piece in _pieces((count, chains, length)):
                 values = np.ascontiguousarray(variable[:, :, piece].transpose(2, 0, 1))
-                whole[piece, index], checksum = values, zlib.crc32(values, checksum)
+                whole[piece, index], checksum = values, zlib.crc32(values.data, checksum)
                 _release(whole)
             if [checksum, count, chains, length] != [entry["crc32"], *entry["shape"]]:
                 raise ValueError(f"the checksum of {group}/{entry['variable']} is wrong")

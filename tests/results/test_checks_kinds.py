@@ -53,13 +53,17 @@ def test_expected_events_are_the_cumulative_hazard():
 
 def test_the_mean_number_of_repeated_events_allows_for_dropout():
     model = event_model(omega=0.5)
-    design = pd.DataFrame({"id": np.arange(200).repeat(2), "time": [0, 4, 0, 8] * 100, "risk": 4})
-    data = nlme.simulate(model, design)
+    random, rows = np.random.default_rng(0), []
+    for subject, end in enumerate([4, 8] * 100):
+        count = random.poisson(0.1 * end**2 * random.lognormal(0, 0.5))
+        times = np.sort(end * np.sqrt(random.random(count)))
+        rows += [(subject, 0, 0), *((subject, time, 1) for time in times), (subject, end, 0)]
+    data = pd.DataFrame(rows, columns=["id", "time", "dv"]).assign(risk=4)
     found = checks.vpc(model, data).table.query("statistic == 'mean events'")
     truth = 0.1 * found["x"] ** 2 * np.exp(0.125)
     error = (found["upper"] - found["lower"]) / 3.92
     assert (abs(found["median"] - truth) < 0.3 * error + 0.005).all()
-    events = data.to_frame().query("dv == 1")["time"]
+    events = data.query("dv == 1")["time"]
     assert found["observed"].iloc[-1] == pytest.approx(np.where(events <= 4, 0.005, 0.01).sum())
 
 
