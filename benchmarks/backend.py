@@ -46,27 +46,23 @@ def simulated(subjects: int) -> tuple[nlme.Dataset, np.ndarray]:
 def logdensity(eta: Array, item: tuple[Array, Array]) -> Array:
     times, observed = item
     residuals = observed - concentration(times, DOSE, *(TYPICAL * jnp.exp(eta)))
-    return (
-        -jnp.sum((residuals / MODEL.theta["additive"]) ** 2) / 2 - jnp.sum((eta / OMEGA) ** 2) / 2
-    )
+    return -(jnp.sum(residuals**2) / MODEL.theta["additive"] ** 2 + jnp.sum((eta / OMEGA) ** 2)) / 2
 
 
 def batch(subjects: int) -> None:
     data, observed = simulated(subjects)
     print(f"\nConditional draws: {subjects:,} subjects, one chain of {DRAWS:,}")
     whole = time_sample(MODEL, data)
-    print(f"{'sample':<34}{whole}")
+    print(f"{'sample':<24}{whole}")
     inputs = {"initial": np.zeros((subjects, 3)), "data": (np.tile(TIMES, (subjects, 1)), observed)}
-    for label, reference in (("prior as reference", OMEGA), ("default reference", None)):
-        call = partial(nlme.sample_batch, logdensity=logdensity, draws=DRAWS, reference=reference)
-        # `sample` sets this option for itself; a pure function leaves it to the outermost jit.
-        program = jax.jit(call, compiler_options=compiler_options())
-        (eta, _), seconds, compiling = timed(partial(program, jax.random.key(0), **inputs))
-        ess = effective_draws(np.asarray(eta).transpose(1, 2, 0)[:, :, None])
-        rate = Rate(subjects, seconds, ess, compiling)
-        ratio = whole.per_second / rate.per_second
-        print(f"{'sample_batch, ' + label:<34}{rate}")
-        print(f"{'':<34}{ratio:>12.2f} x the time of sample (target: at most 2 x)")
+    call = partial(nlme.sample_batch, logdensity=logdensity, draws=DRAWS)
+    # `sample` sets this option for itself; a pure function leaves it to the outermost jit.
+    program = jax.jit(call, compiler_options=compiler_options())
+    (eta, _), seconds, compiling = timed(partial(program, jax.random.key(0), **inputs))
+    ess = effective_draws(np.asarray(eta).transpose(1, 2, 0)[:, :, None])
+    rate = Rate(subjects, seconds, ess, compiling)
+    print(f"{'sample_batch':<24}{rate}")
+    print(f"{'':<24}{whole.per_second / rate.per_second:>12.2f} x the time of sample (target 2 x)")
 
 
 def theta_from_priors() -> dict[str, Any]:
@@ -86,7 +82,7 @@ def centred(times: Array, observed: Array) -> None:
 
 
 def time_kernel(label: str, kernel: Any, warmup: int, draws: int, *arguments: Any) -> np.ndarray:
-    """Print, and return, the worst parameter's effective draws a second, without and with warm-up."""
+    """The worst parameter's effective draws a second, without and with the warm-up."""
     begun = time.perf_counter()
     state = kernel.init(jax.random.key(0), warmup, None, arguments, {})
 
@@ -154,7 +150,7 @@ def main() -> None:
     if "batch" in sections:
         batch(subjects or 10_000)
     if "bayes" in sections:
-        bayes(subjects or 2000, 200 if arguments.quick else 1000, arguments.white)
+        bayes(subjects or 2000, 200 if arguments.quick else 500, arguments.white)
 
 
 if __name__ == "__main__":

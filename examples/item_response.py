@@ -63,6 +63,7 @@ if __name__ == "__main__":
     ability, answers = simulate()
     questions, estimated, reliable = train(jax.random.key(0), answers)
     for name, values in questions.items():
-        print(f"{name}\n  true      {TRUTH[name].round(2)}\n  estimated {np.round(values, 2)}")
+        print(f"{name}\n  true      {TRUTH[name].round(2)}")
+        print(f"  estimated {np.array(values, float).round(2)}")
     print(f"{reliable.sum()} of {PUPILS} pupils are reliable")
     print(f"Correlation of true and estimated ability: {np.corrcoef(ability, estimated)[0, 1]:.2f}")

@@ -103,6 +103,7 @@ def sample_batch(
     for name, value in {"draws": draws, "thin": thin, "starts": starts, "refits": refits}.items():
         check_whole(name, value, int(name in ("draws", "thin")))
     batch_size(initial, data)
+    initial = jax.tree.map(jnp.asarray, initial)
     flat, _ = flattened(initial)
     broad = reference_of(reference, initial, flat)
     if proposal is not None:

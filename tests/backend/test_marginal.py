@@ -171,5 +171,5 @@ def test_mistakes_are_named():
     with jax.enable_x64(False), pytest.raises(nlme.DataError, match="float32 cannot hold 'time'"):
         nlme.marginal_log_likelihood(oral_model(), table.assign(time=table["time"] + 1.7e9), key)
     model = nlme.Model(lambda a: jnp.log(a), {"a": nlme.Normal(-1.0)}, nlme.obs.Normal(1.0))
-    with pytest.raises(nlme.ModelError, match="NaN or infinite.*subjects 1, 2"):
+    with pytest.raises(nlme.ModelError, match=r"NaN or infinite.*subjects 1, 2"):
         nlme.marginal_log_likelihood(model, table, key)

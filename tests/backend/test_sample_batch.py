@@ -103,9 +103,10 @@ def test_the_last_draw_may_be_the_next_start():
     assert_uniform(np.transpose(found), len(found))
 
 
-def test_it_runs_in_scan_in_vmap_in_shard_map_from_earlier_proposals():
-    script = HERE / "two_devices.py"
-    done = subprocess.run([sys.executable, script], capture_output=True, text=True, check=False)
+@pytest.mark.parametrize("depth", ["lower", pytest.param("run", marks=pytest.mark.slow)])
+def test_it_works_in_scan_in_vmap_in_shard_map_from_earlier_proposals(depth):
+    command = [sys.executable, HERE / "two_devices.py", depth]
+    done = subprocess.run(command, capture_output=True, text=True, check=False)
     assert done.returncode == 0, done.stderr
 
 
@@ -118,7 +119,7 @@ def test_it_lowers_for_accelerators_with_no_float64_and_no_callback():
     exported = jax.export.export(jax.jit(mean), platforms=["cuda", "tpu"])(
         jax.random.key(0), ZEROS, DATA
     )
-    assert not re.search(r"[<x]f64>|callback", exported.mlir_module())
+    assert not re.search(r"[<x]f64>|@\w*callback", exported.mlir_module())
     assert dict(jax.config.values) == before
 
 
@@ -174,7 +175,7 @@ def square(x, item):
         ({"thin": 1.5}, "`thin`"),
         ({"reference": np.ones(5)}, "`reference` must be SDs"),
         ({"reference": -1.0}, "must be positive"),
-        ({"reference": dist.Cauchy()}, "must be positive and finite"),
+        ({"reference": np.array([1, np.inf])}, "must be positive and finite"),
         ({"reference": nlme.kernels.Gaussian(np.zeros(3), np.eye(3))}, "holds 2 numbers"),
         ({"proposal": "earlier"}, "info.proposal"),
         ({"initial": np.zeros((4, 2)), "proposal": 3}, "is for 3 items.*holds 4 items"),

@@ -1,5 +1,7 @@
 """Run by a test: a float64 loop over a drifting target, with a legacy key, on two devices."""
 
+import sys
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -35,10 +37,13 @@ mesh = Mesh(np.array(jax.devices()), ("items",))
 program = jax.shard_map(jax.vmap(loop), mesh=mesh, in_specs=split, out_specs=split, check_vma=True)
 shapes = np.linspace(4, 9, 4 * ITEMS).reshape(4, ITEMS)
 keys = jax.random.split(jax.random.PRNGKey(0), 4)
-x, reliable, centres = map(np.asarray, jax.jit(program)(keys, shapes))
+lowered = jax.jit(program).lower(keys, shapes)
+assert lowered.out_info[0].dtype == np.float64
+assert lowered.out_info[0].shape == (4, len(SHIFTS), DRAWS, ITEMS)
+if sys.argv[1] == "lower":
+    sys.exit()
 
-assert x.dtype == np.float64
-assert x.shape == (4, len(SHIFTS), DRAWS, ITEMS)
+x, reliable, centres = map(np.asarray, lowered.compile()(keys, shapes))
 assert reliable.all()
 shapes = shapes[:, None, None]
 z = (x - SHIFTS[:, None, None] - special.digamma(shapes)) / special.polygamma(1, shapes) ** 0.5
