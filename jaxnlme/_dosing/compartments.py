@@ -62,6 +62,7 @@ class Compartments(NamedTuple):
             terms += [(place - self.central, rate * gained) for place, rate in rates.items()]
             terms = [term for term in terms if term[0] >= 0]
             if absorbing:
+                assert self.ka is not None
                 passed = _convolved(decay, self.ka, left, unabsorbed, time)
                 terms += [(0, amounts[0] * self.ka * passed)] if 0 in amounts else []
                 terms += [(0, rates[0] * (gained - passed))] if 0 in rates else []

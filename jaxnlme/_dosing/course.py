@@ -1,6 +1,7 @@
 """On the device: one subject's state through all its steps, for any kind of system."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -97,11 +98,11 @@ def follow(
     deliveries = jax.vmap(lambda dose: deliver(dose, adjust(dose.columns), plan))(doses)
     is_dose = (steps.kind >= kinds.STEADY) & (steps.kind <= kinds.END)
     valid = (deliveries.valid | ~is_dose).all()
-    actions = jax.vmap(lambda *each: _action(*each, plan))(steps, doses, deliveries)
+    actions = jax.vmap(partial(_action, plan=plan))(steps, doses, deliveries)
     periodic = None
     if plan.steady:
         where = history["steady"][: plan.steady]
-        periodic = jax.vmap(lambda *each: _steady_state(system, *each, plan))(
+        periodic = jax.vmap(partial(_steady_state, system, plan=plan))(
             *pick((steps, doses, deliveries), where)
         )
 
@@ -156,7 +157,8 @@ def follow(
         states = tuple(jnp.where(valid, state, jnp.nan) for state in states)
         if plan.stops:
             states = pick(states, jnp.zeros_like(order).at[order].set(places))
-        moments = Moment(*pick(ranked, order), moments.since(Moment(*pick(ranked, order), zero)))
+        high, low = pick(ranked, order)
+        moments = Moment(high, low, moments.since(Moment(high, low, zero)))
     return Course(states, rates, moments, order)
 
 

@@ -37,7 +37,7 @@ class Solution(eqx.Module):
     """What a subject's records share. `body` is None if covariates change it."""
 
     body: Compartments | None
-    inverse_volume: Array | None
+    inverse_volume: Any  # None with `body`
     doses: Any  # a `Course`; or the one dose, and its delivery
     plan: Plan = eqx.field(static=True)
 
@@ -86,7 +86,8 @@ class Linear(Dosed):
 
     def solve(self, inputs_at: InputsAt, subject: Subject) -> Solution:
         plan: Plan = subject.plan  # type: ignore[assignment]
-        dtype = subject.history["doses"].amount.dtype
+        history: Mapping[str, Any] = subject.history
+        dtype = history["doses"].amount.dtype
 
         def constants(columns: Columns) -> dict[str, Array]:
             return _kinetic(self._values(inputs_at(columns), plan), dtype)
@@ -99,11 +100,11 @@ class Linear(Dosed):
             fixed = constants({})
             body, inverse_volume = Compartments.of(fixed), 1 / fixed["V"]
         if plan.single:
-            dose = pick(subject.history["doses"], 0)
+            dose = pick(history["doses"], 0)
             doses: Any = (dose, deliver(dose, adjust(dose.columns), plan))
         else:
             system = _System(lambda each: body or Compartments.of(constants(each)), plan, dtype)
-            doses = follow(system, adjust, subject.history, plan)
+            doses = follow(system, adjust, history, plan)
         return Solution(body, inverse_volume, doses, plan)
 
     def predict(
@@ -114,7 +115,8 @@ class Linear(Dosed):
             amount = pick(solution.doses.states[plan.compartments.index("central")], point["step"])
             concentration = amount / self._values(inputs, plan)["V"]
         elif plan.single:
-            amount = central_amount(body, *solution.doses, point, plan)
+            dose, delivery = solution.doses
+            amount = central_amount(body, dose, delivery, point, plan)
             concentration = amount * solution.inverse_volume
         else:
             concentration = _after_step(body, solution.doses, point, plan) * solution.inverse_volume

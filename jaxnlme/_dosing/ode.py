@@ -147,7 +147,7 @@ class ODE(Dosed):
 
     def solve(self, inputs_at: InputsAt, subject: Subject) -> State:
         plan: Plan = subject.plan  # type: ignore[assignment]
-        history = subject.history
+        history: Mapping[str, Any] = subject.history
         dtype = history["doses"].amount.dtype
         # Derivatives then take a direction for each parameter, and not for each term of theta.
         fixed = None if plan.effects_change else inputs_at({})

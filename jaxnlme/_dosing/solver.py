@@ -208,7 +208,7 @@ def _if_differentiated(limit: Array) -> Array:
 _if_differentiated.defjvp(lambda primals, tangents: (*primals, *tangents))
 
 
-def _step(method: Any, slope: Field, size: Array, state: Any) -> tuple[Any, Any]:
+def _step(method: Any, slope: Any, size: Array, state: Any) -> tuple[Any, Any]:
     term, start = diffrax.ODETerm(slope), jnp.zeros_like(size)
     memory = method.init(term, start, size, state, None)
     return method.step(term, start, size, state, None, memory, True)[:2]

@@ -65,7 +65,12 @@ class _Events(NamedTuple):
 
 
 def _events(kind: int, row: np.ndarray, time: np.ndarray, **others: Any) -> _Events:
-    fields = {"kind": np.int8(kind), "implied": False, "dose": -1, "turn": 0} | others
+    fields: dict[str, Any] = {
+        "kind": np.int8(kind),
+        "implied": False,
+        "dose": -1,
+        "turn": 0,
+    } | others
     return _Events(
         row=row, time=time, **{k: np.broadcast_to(v, row.shape) for k, v in fields.items()}
     )

@@ -85,7 +85,7 @@ HISTORIES = {
 def test_known_histories(predict):
     frame = subjects(*(table(*rows) for rows, _ in HISTORIES.values()))
     frame = frame.fillna({"delay": 0.0, "share": 1.0})
-    found = nlme.predict(model_of(predict, CL=1.0, V=10.0), frame)
+    found = nlme.predict(model_of(predict, CL=1.0, V=10.0), nlme.read_data(frame, dialect="nonmem"))
     for subject, (name, (_, expected)) in enumerate(HISTORIES.items(), 1):
         own = found["prediction"][found["id"] == subject]
         np.testing.assert_allclose(own, expected, atol=1e-6, err_msg=name)
