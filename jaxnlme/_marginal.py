@@ -141,7 +141,8 @@ def _group(
 
     def chunk(index: Array) -> tuple[Array, Array, Array]:
         one = partial(_subject, model, blocks=blocks)
-        return jax.vmap(one)(*row((batch, found.mixture), index), keys[index])
+        subjects, mixtures = row((batch, found.mixture), index)
+        return jax.vmap(one)(subjects, mixtures, keys[index])
 
     records = sum(endpoint.real.shape[1] for endpoint in batch.endpoints)
     rounds = -(-count // chunk_width(blocks * BLOCK * (1 + records // 16)))

@@ -174,7 +174,7 @@ class Gibbs(MCMCKernel):
             {"moved": moved.min(axis=0) / max(sweeps, 1), "longest_held": longest.max(axis=0)},
             index=self._design.rows.ids,
         )
-        reliable = trusted.reshape(-1, count).all(axis=0)[self._order]
+        reliable = trusted.reshape(-1, count)[:, self._order].min(axis=0)
         reliable &= table["moved"].to_numpy() >= _LEAST_MOVED
         reliable &= table["longest_held"].to_numpy() <= max(_LONGEST_HELD * sweeps, 30)
         table.insert(0, "reliable", reliable)

@@ -132,8 +132,8 @@ def by_size(
     if len(chosen) < _WORTH_SPECIALISING:
         return over(mixture, chosen, rows, width)
     single = mixture.weights[:, 0] == 1
-    first = jax.tree.map(lambda array: array[:, :1], (mixture.weights, mixture.components))
-    rows = over(Mixture(*first, mixture.reference), chosen & single, rows, width)
+    weights, laws = jax.tree.map(lambda array: array[:, :1], (mixture.weights, mixture.components))
+    rows = over(Mixture(weights, laws, mixture.reference), chosen & single, rows, width)
     return over(mixture, chosen & ~single, rows, max(1, width // 4))
 
 
@@ -185,7 +185,7 @@ def _search(
     laws = Gaussian(*(jnp.repeat(a[:, None], searches, 1) for a in (initial, reference.factor)))
     ends = Mode(laws, jnp.full(no.shape, -jnp.inf, initial.dtype), no, no, no.astype(jnp.int32))
     steps = np.array(_FIRST_STEPS + _OTHER_STEPS * bool(starts), np.int32)
-    plan = (np.arange(len(steps), dtype=np.int32), steps)
+    plan: Any = (np.arange(len(steps), dtype=np.int32), steps)
     return lax.scan(round_, varying_like((ends, reference), chosen), plan)[0]
 
 
@@ -241,9 +241,9 @@ def _improve(
             # A pilot flatters a proposal whose gaps it has missed, so a later fit has the benefit
             # of the doubt: it has seen the gaps that were found.
             better = (number == 0) | (slow < 2 * trial.slowness)
-            best = choose(better, (trial.mixture, slow), (trial.best, trial.slowness))
+            best, its_slowness = choose(better, (trial.mixture, slow), (trial.best, trial.slowness))
             going = slow > jnp.where(number == 0, _BAR, _REFITTED_BAR)
-            return _Trial(refit(trial.mixture, draws), *best, going)
+            return _Trial(refit(trial.mixture, draws), best, its_slowness, going)
 
         return for_chosen(one, trials.going, trials, chunk_width(4 * _LONG_PILOT))
 
