@@ -48,9 +48,10 @@ def figure(model: Model, data: Dataset, posterior: Posterior) -> Figure:
     frame = data.select(subjects=data.ids[:3]).to_frame()
     for axes, (subject, rows) in zip(above, frame.groupby("id"), strict=False):
         draws = {
-            name: v.sel(id=subject).to_numpy().reshape(-1, 1) for name, v in posterior.draws.items()
+            str(name): values.sel(id=subject).to_numpy().reshape(-1, 1)
+            for name, values in posterior.draws.items()
         }
-        curves = concentration(time, _DOSE, **draws)  # type: ignore[misc]
+        curves = concentration(time, _DOSE, **draws)
         low, median, high = np.nanquantile(curves, [0.05, 0.5, 0.95], axis=0)
         axes.fill_between(time, low, high, alpha=0.3, linewidth=0, label="90% band")
         axes.plot(time, median, label="median")

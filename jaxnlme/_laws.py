@@ -1,12 +1,11 @@
 """The population laws of a parameter: each is normal on a scale of its own."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 from jax.scipy import special
 from jax.typing import ArrayLike
 
@@ -27,14 +26,8 @@ class Law:
     effects: Mapping[str, Any] = field(default_factory=dict)
 
     _support: ClassVar[tuple[float, float]] = (-float("inf"), float("inf"))
-
-    @staticmethod
-    def _transform(value: Array) -> Array:
-        return value
-
-    @staticmethod
-    def _natural(value: Array) -> Array:
-        return value
+    _transform: ClassVar[Callable[..., Any]] = staticmethod(lambda value: value)
+    _natural: ClassVar[Callable[..., Any]] = staticmethod(lambda value: value)
 
 
 class Normal(Law):

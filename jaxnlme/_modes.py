@@ -63,8 +63,9 @@ def find_all_modes(
     found = Distinct(
         Gaussian(*(np.repeat(part[:, None], room, axis=1) for part in first.laplace)),
         np.tile(np.eye(1, room, dtype=study.dtype), (len(subjects), 1)),
-        *np.ones((2, len(subjects)), np.int32),
-        np.zeros(len(subjects), bool),
+        count=np.ones(len(subjects), np.int32),
+        found=np.ones(len(subjects), np.int32),
+        left_out=np.zeros(len(subjects), bool),
     )
     with np.errstate(all="ignore"):
         several = np.flatnonzero(np.isfinite(ends.logdensity[:, 1:]).any(axis=1))

@@ -1,5 +1,6 @@
 """`predict`, and the check that a model is finite where every search starts."""
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
@@ -106,4 +107,4 @@ def _log_densities(model: Model, subject: Subject, key: Array, eta: Array) -> li
 
 def _is_finite(model: Model, subject: Subject, key: Array) -> Array:
     terms = record_log_densities(model, subject, model._prior().mean)
-    return abs(sum(each.sum() for each in terms)) < np.inf  # type: ignore[return-value]
+    return jnp.isfinite(sum(each.sum() for each in terms))

@@ -102,8 +102,8 @@ def by_size(study: Study, mixture: Mixture) -> Iterator[tuple[np.ndarray, Mixtur
     single = (mixture.weights[:, 0] == 1) & large
     if len(places := np.flatnonzero(single)):
         weights, components, reference = mixture
-        first = take((weights, components), (places, slice(1)))
-        yield places, Mixture(*first, take(reference, places))
+        weights, components = take((weights, components), (places, slice(1)))
+        yield places, Mixture(weights, components, take(reference, places))
     if len(places := np.flatnonzero(~single)):
         yield places, take(mixture, places)
 

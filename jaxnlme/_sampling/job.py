@@ -37,7 +37,7 @@ class Job:
         p = len(self.study.model._layout.random)
         initial = None if self.initial is None else self.initial[subjects]
         held = p * chains * (draws + min(warmup, 2 * LONGEST_BLOCK))
-        how = {"schedule": self.schedule, "held": held} | how
+        how = {"schedule": self.schedule, "held": held, **how}
         self.study.each(function, consume, initial, *arrays, subjects=subjects, **how)
 
     def draw(

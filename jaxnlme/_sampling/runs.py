@@ -36,8 +36,8 @@ def run_kernel(job: Job, subjects: np.ndarray) -> None:
 def _run_nothing(job: Job, subjects: np.ndarray) -> None:
     """With no random effect there is nothing to draw, and nothing that can go wrong."""
     count = len(subjects)
-    info = dict.fromkeys(("location", "ess", "ess_squares", "rhat"), np.empty((count, 0)))
-    info |= {"acceptance": np.ones(count), "invalid": np.zeros(count, np.int32)}
+    info: dict[str, np.ndarray] = {"acceptance": np.ones(count), "invalid": np.zeros(count, "i4")}
+    info |= dict.fromkeys(("location", "ess", "ess_squares", "rhat"), np.empty((count, 0)))
     job.consume(subjects, np.empty((count, 0, *job.schedule[:2]), job.study.dtype), info)
 
 

@@ -91,9 +91,9 @@ class LocationScale(Observation):
 class CombinedError(LocationScale):
     """Noise around the prediction, with a scale that is additive, proportional or both."""
 
-    additive: Any
-    proportional: Any
-    combine: str = eqx.field(static=True)
+    additive: Any = None
+    proportional: Any = None
+    combine: str = eqx.field(static=True, default="sd")
 
     def __init__(
         self,
@@ -179,7 +179,7 @@ class StudentT(CombinedError):
         additive, proportional, combine: They give the scale, as they give the SD of `Normal`.
     """
 
-    df: Any
+    df: Any = eqx.field(kw_only=True)
 
     def __init__(
         self,

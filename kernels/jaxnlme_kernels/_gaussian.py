@@ -1,7 +1,7 @@
 """The multivariate normal law: the paper's proposal, and the reference that plays the prior."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -13,8 +13,9 @@ from jaxnlme_kernels._noise import noise
 class Gaussian(NamedTuple):
     """``N(mean, factor @ factor.T)``. Points are (p,), or (p, ...) for a block of them."""
 
-    mean: Array  # (p,)
-    factor: Array  # (p, p), lower triangular
+    # The drivers hold NumPy arrays here too, with a row for each subject.
+    mean: Any  # (p,)
+    factor: Any  # (p, p), lower triangular
 
     @property
     def covariance(self) -> Array:

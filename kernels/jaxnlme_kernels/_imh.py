@@ -114,10 +114,9 @@ def advance(state: IMHState, block: Candidates) -> tuple[IMHState, Array, Array]
 
 
 def _take(values: Array, index: Array) -> Array:
-    def row(values: Array) -> Array:
-        return values.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
-
-    return jax.vmap(row)(values)
+    """``values[:, index]``. Gathering whole columns would cost two transposes as well."""
+    flat = index + values.shape[1] * jnp.arange(len(values), dtype=index.dtype)[:, None]
+    return values.reshape(-1).at[flat].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 class _Run(NamedTuple):

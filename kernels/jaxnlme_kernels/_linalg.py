@@ -99,7 +99,7 @@ def repaired_cholesky(matrix: Array, fallback: Array) -> tuple[Array, Array]:
         factor, repaired = _small_cholesky(matrix, fallback)
         return _matrix(factor), repaired
 
-    def eliminate(rest: Array, j: Array) -> tuple[Array, tuple[Array, Array]]:
+    def eliminate(rest: Array, j: Any) -> tuple[Array, Any]:
         pivot, bad = _repaired(rest[j, j], fallback[j])
         index = jnp.arange(p)
         column = jnp.where(index > j, rest[j], jnp.where(index == j, pivot, 0)) * lax.rsqrt(pivot)

@@ -14,13 +14,13 @@ from jaxnlme_kernels._varying import varying_like
 
 
 class Mode(NamedTuple):
-    """The best point that a search found."""
+    """The best point that a search found, in JAX or NumPy arrays."""
 
     laplace: Gaussian  # at that point, with the inverse of the curvature as its covariance
-    logdensity: Array
-    converged: Array
-    repaired: Array  # the curvature was not positive definite, and was changed
-    steps: Array
+    logdensity: Any
+    converged: Any
+    repaired: Any  # the curvature was not positive definite, and was changed
+    steps: Any
 
     @property
     def log_mass(self) -> Array:
