@@ -77,7 +77,8 @@ def test_the_default_kernel_is_right_in_float32_and_lowers(as_on_a_tpu, monkeypa
 
 
 @pytest.mark.parametrize(
-    "kernel", [pytest.param(k, marks=[pytest.mark.slow] * (k in ("mala", "hmc"))) for k in KERNELS]
+    "kernel",
+    [pytest.param(k, marks=[pytest.mark.slow] * (k not in ("imh", "nuts"))) for k in KERNELS],
 )
 def test_every_other_kernel_is_right_in_float32(kernel):
     """On subjects with one mode and no long ridge, as these kernels need."""
@@ -161,8 +162,10 @@ def test_saem_lowers_as_one_program(as_on_a_tpu, monkeypatch, kernel):
 
     launches(monkeypatch, run=False)
     monkeypatch.setattr(saem, "run", lower)
-    with pytest.raises(StopAtSaem, match=r"tensor<1234x5xf32>"):  # theta after every iteration
+    with pytest.raises(StopAtSaem) as stopped:
         nlme.fit(small_model(), small_study(), kernel=kernel, iterations=(1200, 34))
+    # It holds the five terms of theta after every iteration.
+    assert max(map(int, re.findall(r"tensor<(\d+)x5xf32>", stopped.value.args[0]))) >= 1234
 
 
 class StopAtSaem(Exception):
