@@ -61,9 +61,9 @@ def iterations_to_converge(distance):
 def seconds_per_iteration(data, kernel):
     """From a long run less a short one, which leaves out all else that `fit` does."""
 
-    def seconds(explore):
+    def seconds(smooth):
         started = time.perf_counter()
-        nlme.fit(truth, data, kernel=kernel, iterations=(explore, 20), **PLAIN)
+        nlme.fit(truth, data, kernel=kernel, iterations=(20, smooth), **PLAIN)
         return time.perf_counter() - started
 
     return (seconds(2020) - seconds(20)) / 2000

@@ -166,8 +166,9 @@ REFERENCES = {
             _DRINKING | {"zeros": nlme.LogitNormal(0.08)},
             obs.Custom(lambda prediction, zeros: dist.ZeroInflatedPoisson(zeros, prediction)),
         ),
-        "saemix",
-        20459.27,
+        # By a grid of 90 x 90 points. saemix prints 20459.27, which is beyond this maximum.
+        "exact",
+        20461.36,
         options={"columns": {"dv": "rapi"}},
     ),
     "knee": Reference(

@@ -69,7 +69,7 @@ def fit(
         newton_steps: The most that may follow. With 0, the estimate is SAEM's own.
         chains: For each subject, in SAEM. By default, more in a smaller study.
         starts: How many runs: from the model's values, and from typical values a few times larger
-            or smaller. By default 7; 3 for over 1,000 subjects; 1 for an `ODE`, or with "rwm".
+            or smaller. By default 7, and 3 for costly subjects, as with an `ODE`. "rwm" has 1.
         anneal: Whether SAEM starts with wide omegas, and lets them and the errors fall only slowly.
         checkpoint: A folder that keeps the finished steps. Call again to go on from there.
         dtype, memory, chunk, progress: As in `sample`.

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -105,44 +106,42 @@ def best_direct(terms: Terms, problem: Problem, model: Model, linked: Array, eta
     directions = problem.basis[:, np.array(terms.direct)]
     of_errors = {name for outcome in model._layout.outcomes for name in outcome.names}
     structural = [place for place in terms.direct if terms.names[place] not in of_errors]
+    names = [parameter.name for parameter in model._layout.parameters]
 
     def at(step: Array, places: Any) -> Model:
         return model_at(terms, model, linked + matmul(directions, step), places)
 
+    def one(step: Array, subject: Subject, eta: Array) -> Quadratic:
+        """Gauss-Newton: predictions and parameters are taken as linear, and the rest as it is."""
+
+        def evaluate(step: Array) -> tuple[list[Any], Any]:
+            found = each_record(lambda _, *pair: pair, at(step, structural), subject, eta)
+            moving = [(value, {n: each.inputs[n] for n in names}) for value, each in found]
+            return moving, (moving, [records for _, records in found])
+
+        if structural:
+            slopes, (values, records) = jax.jacfwd(evaluate, has_aux=True)(step)
+        else:
+            slopes, (values, records) = None, evaluate(step)[1]
+
+        def density(offset: Array) -> Array:
+            moved = values
+            if slopes is not None:
+                moved = jax.tree.map(lambda v, slope: v + (slope * offset).sum(-1), values, slopes)
+            total = jnp.zeros((), offset.dtype)
+            observations = at(step + offset, terms.direct)._observations
+            for observation, (prediction, inputs), own, endpoint in zip(
+                observations, moved, records, subject.endpoints, strict=True
+            ):
+                own = own._replace(inputs=own.inputs | inputs)
+                each = jax.vmap(observation.log_density)(prediction, own)
+                total += jnp.where(endpoint.real, each, 0).sum()
+            return total
+
+        return exact_quadratic(density, jnp.zeros_like(step))
+
     def quadratic(step: Array) -> Quadratic:
-        def one(subject: Subject, eta: Array) -> Quadratic:
-            def evaluate(step: Array) -> Any:
-                return each_record(lambda _, *pair: pair, at(step, structural), subject, eta)
-
-            # Gauss-Newton: the predictions are taken as linear, and the rest as it is.
-            here, slope = evaluate(step), None
-            if structural:
-                slope, here = jax.jacfwd(lambda step: (_moving(e := evaluate(step)), e), 0, True)(
-                    step
-                )
-
-            def density(offset: Array) -> Array:
-                total = jnp.zeros((), offset.dtype)
-                for index, observation in enumerate(at(step + offset, terms.direct)._observations):
-                    prediction, records = here[index]
-                    if slope is not None:
-                        prediction, inputs = jax.tree.map(
-                            lambda value, slope: value + (slope * offset).sum(axis=-1),
-                            _moving(here)[index],
-                            slope[index],
-                        )
-                        records = records._replace(inputs=records.inputs | inputs)
-                    each = jax.vmap(observation.log_density)(prediction, records)
-                    total += jnp.where(subject.endpoints[index].real, each, 0).sum()
-                return total
-
-            return exact_quadratic(density, jnp.zeros_like(step))
-
-        return _average(problem, one, eta)
-
-    def _moving(evaluated: Any) -> Any:
-        names = [parameter.name for parameter in model._layout.parameters]
-        return [(value, {n: records.inputs[n] for n in names}) for value, records in evaluated]
+        return _average(problem, partial(one, step), eta)
 
     return matmul(directions, _climb(quadratic, len(terms.direct), linked.dtype, 3))
 

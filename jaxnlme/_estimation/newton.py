@@ -61,12 +61,7 @@ class _Model:
 
 
 def climb(
-    surface: Surface,
-    point: np.ndarray,
-    steps: int,
-    tick: Callable[[], None],
-    *,
-    rough: bool = False,
+    surface: Surface, point: np.ndarray, steps: int, tick: Callable[[], None], *, rough: bool
 ) -> Summit | None:
     """The nearest maximum, or None if the likelihood or its slope is not finite at `point`.
 
@@ -75,68 +70,105 @@ def climb(
     """
     if (totals := surface.evaluate(point)) is None:
         return None
-    bounded, size = surface.coordinates.bounded, len(point)
-    # With many subjects, the products of their scores are close to the information, and free.
-    many = not surface.slight and surface.count >= 10 * size
-    information = totals.outer if many else surface.information(point, totals, final=False)
-    at = Summit(point, totals, information)
-    eps = float(np.finfo(surface.study.dtype).eps)
-    tolerance = 0.1 if rough else TOLERANCE if surface.p else max(1e-7, 1e3 * eps)
-    radius, age = 1.0, size if many else 0
-    observed_at = None  # where `at.information` was last worked out in full
+    climber = _Climber(surface, point, totals)
+    at, exact = climber.at, max(1e-7, 1e3 * climber.eps)
+    tolerance = 0.1 if rough else TOLERANCE if surface.p else exact
     while True:
-        model, score = _Model(at.information, bounded), at.totals.score
-        at.gain = float(score @ model.inverse @ score) / 2
-        at.noise = float((model.inverse * at.totals.noise).sum()) / 2
-        _log.debug(
-            "-2LL %.3f, gain %.2g, noise %.2g, radius %.2g, blocks %d, %s",
-            *(-2 * at.totals.value, at.gain, at.noise, radius, surface.blocks, surface.controlled),
-        )
+        model = climber.assess()
         noisy = at.gain < 4 * at.noise + tolerance and at.noise > max(NOISE, tolerance)
         if noisy and surface.refine():
-            at.totals, observed_at = surface.evaluate(at.point) or at.totals, None
+            climber.evaluate_again()
             continue
-        near = at.gain < tolerance + at.noise
-        if near and rough:
-            return at
-        if near and not _is_close(at, observed_at, surface.count):
-            at.information = surface.information(at.point, at.totals, final=True)
-            observed_at, age = at.point, 0
-            continue
-        escape = _escape(at, bounded) if near else None
-        if near and escape is None:
-            at.trouble = "noise" if at.noise > _MOST_NOISE else None
-            return at
-        if len(at.path) >= steps or radius < 1e-7:
+        escape = None
+        if at.gain < tolerance + at.noise:
+            if rough:
+                return at
+            if not climber.is_observed:
+                climber.observe()
+                continue
+            escape = _escape(at, surface.coordinates.bounded)
+            if escape is None or climber.failed_escapes >= 3:
+                at.trouble = "noise" if at.noise > _MOST_NOISE else None
+                return at
+        if len(at.path) >= steps or climber.radius < 1e-7:
             at.trouble = "steps" if len(at.path) >= steps else "stuck"
-            break
-
-        step = model.step(score, radius) if escape is None else escape * min(radius, 1)
-        promised = max(score @ step - step @ model.matrix @ step / 2, 1e-300)
-        new, length = surface.evaluate(at.point + step), float(np.linalg.norm(step))
-        gained = -np.inf if new is None else _gained(at.totals, new, step, eps)
-        tick()
-        if gained < 0.25 * promised - at.noise:
-            radius = length / (4 if gained < 0 else 2)
-        elif gained > 0.6 * promised and length > 0.9 * radius:
-            radius *= 2
-        if new is not None and gained > -at.noise:
-            at.point, at.totals, age = at.point + step, new, age + 1
-            at.path.append(at.point)
-            if not _is_close(at, observed_at, surface.count):
-                at.information = _updated(model.matrix, step, score - new.score)
-            stale = surface.slight or (age >= 2 * size and not many) or age >= 3 * size
-        elif escape is not None and radius < 0.1:
+            if not rough:
+                climber.observe()
             return at
+        climber.step(model, escape)
+        tick()
+
+
+class _Climber:
+    """A search in progress. The information is worked out anew as often as that pays."""
+
+    def __init__(self, surface: Surface, point: np.ndarray, totals: Totals) -> None:
+        self.surface, self.radius, self.failed_escapes = surface, 1.0, 0
+        self.eps = float(np.finfo(surface.study.dtype).eps)
+        # With many subjects, the products of their scores are close to the information, and free.
+        many = not surface.slight and surface.count >= 10 * len(point)
+        information = totals.outer if many else surface.information(point, totals, final=False)
+        self.at = Summit(point, totals, information)
+        self._age = int(many)  # steps since the information was worked out
+        self._lifetime = 1 if surface.slight else 2 * len(point)
+        self._observed_at: np.ndarray | None = None
+
+    def assess(self) -> _Model:
+        at, surface = self.at, self.surface
+        model = _Model(at.information, surface.coordinates.bounded)
+        at.gain = float(at.totals.score @ model.inverse @ at.totals.score) / 2
+        at.noise = float((model.inverse * at.totals.noise).sum()) / 2
+        _log.debug("-2LL %.3f, gain %.2g, noise %.2g", -2 * at.totals.value, at.gain, at.noise)
+        return model
+
+    def evaluate_again(self) -> None:
+        self.at.totals = self.surface.evaluate(self.at.point) or self.at.totals
+        self._observed_at = None
+
+    def observe(self) -> None:
+        """Work out the information well enough for standard errors."""
+        self.at.information = self.surface.information(self.at.point, self.at.totals, final=True)
+        self._observed_at, self._age = self.at.point, 0
+
+    @property
+    def is_observed(self) -> bool:
+        """Whether the point is so near that of the last `observe` that its result still holds."""
+        if self._observed_at is None:
+            return False
+        moved = self.at.point - self._observed_at
+        near = abs(moved @ self.at.information @ moved) < 1e-4 * self.surface.count
+        return bool(near and np.abs(moved).max(initial=0) < 0.02)
+
+    def step(self, model: _Model, escape: np.ndarray | None) -> None:
+        """Try one step, and keep it unless it does harm."""
+        at, score = self.at, self.at.totals.score
+        if escape is None:
+            step = model.step(score, self.radius)
+        else:
+            step = escape / 3**self.failed_escapes
+        promised = max(score @ step - step @ model.matrix @ step / 2, 0)
+        new, length = self.surface.evaluate(at.point + step), float(np.linalg.norm(step))
+        gained = -np.inf if new is None else _gained(at.totals, new, step, self.eps)
+        if gained < 0.25 * promised - at.noise:
+            self.radius = length / (4 if gained < 0 else 2)
+        elif gained > 0.6 * promised and length > 0.9 * self.radius:
+            self.radius *= 2
+        self.failed_escapes += escape is not None and not gained > 0
+
+        if new is not None and gained > -at.noise:
+            at.point, at.totals = at.point + step, new
+            self._age += 1
+            stale = self._age >= self._lifetime
+            if not self.is_observed:
+                at.information = _updated(model.matrix, step, score - new.score)
+                self._observed_at = None
         else:
             # The proposals may have followed the step that is taken back.
-            at.totals, stale = surface.evaluate(at.point) or at.totals, age > 0
-            at.path.append(at.point)
-        if stale and not _is_close(at, observed_at, surface.count):
-            at.information, age = surface.information(at.point, at.totals, final=False), 0
-    if not rough:
-        at.information = surface.information(at.point, at.totals, final=True)
-    return at
+            at.totals, stale = self.surface.evaluate(at.point) or at.totals, self._age > 0
+        at.path.append(at.point)
+        if stale and not self.is_observed:
+            at.information = self.surface.information(at.point, at.totals, final=False)
+            self._age = 0
 
 
 def _gained(old: Totals, new: Totals, step: np.ndarray, eps: float) -> float:
@@ -144,15 +176,6 @@ def _gained(old: Totals, new: Totals, step: np.ndarray, eps: float) -> float:
     error = 3 * np.sqrt(old.variance + new.variance) + 4 * eps * abs(old.value)
     change = new.value - old.value
     return float(np.clip((old.score + new.score) @ step / 2, change - error, change + error))
-
-
-def _is_close(at: Summit, other: np.ndarray | None, count: float) -> bool:
-    """Whether the information at another point holds here too."""
-    if other is None:
-        return False
-    moved = at.point - other
-    near = abs(moved @ at.information @ moved) < 1e-4 * count
-    return bool(near and np.abs(moved).max(initial=0) < 0.02)
 
 
 def _updated(information: np.ndarray, step: np.ndarray, fall: np.ndarray) -> np.ndarray:

@@ -14,11 +14,12 @@ from jaxnlme._estimation.coordinates import Coordinates
 from jaxnlme._estimation.exploration import Options, run_saem, sample_of, starting_values
 from jaxnlme._estimation.journal import Journal
 from jaxnlme._estimation.newton import Summit, climb
-from jaxnlme._estimation.surface import Surface
+from jaxnlme._estimation.surface import Surface, work
 from jaxnlme._estimation.terms import Terms
 from jaxnlme._study import Study
 
 _SAMPLE = 1024  # subjects on which a larger study's starts are compared and first refined
+_DECISIVE = 5.0  # a lead in log-likelihood that outweighs the user's choice of start
 
 
 class Found(NamedTuple):
@@ -102,7 +103,7 @@ def _choice(tried: list[tuple[Surface, Summit]]) -> tuple[int, str | None]:
     lead = float(best.totals.value - first.totals.value)
     if lead < 0.5 + 3 * np.sqrt(first.totals.variance + best.totals.variance):
         return 0, None
-    if lead > 5 + surface.count / 2 or first.trouble or not surface.p:
+    if lead > _DECISIVE or first.trouble or not surface.p:
         return index, (
             "The starting values led to a lower maximum. These estimates come from another start: "
             "check that they make sense."
@@ -120,8 +121,8 @@ def _how_many(study: Study, options: Options) -> int:
     """Starts. Only the independent kernel gives SAEM's runs a likelihood to compare them by."""
     if not options.newton_steps or (options.kernel == "rwm" and study.model._layout.random):
         return 1
-    cost = sum_over_processes(study.cost) / jax.process_count()
-    return options.starts or (1 if cost >= 16 else 7 if study.population <= 1000 else 3)
+    cost = sum_over_processes(work(study, np.arange(len(study)))) / study.population
+    return options.starts or (3 if cost > 4 else 7)
 
 
 def _by_saem(

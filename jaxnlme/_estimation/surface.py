@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from functools import partial
+from functools import cache, partial
 from typing import NamedTuple
 
 import jax
@@ -20,9 +20,9 @@ from jaxnlme._proposals import SLAB
 from jaxnlme._study import Study
 from jaxnlme._trees import put
 
-# Draws times the cost of a record, up to which a pass over the subjects takes no time to speak of.
+# Draws times `work`, up to which a pass over the subjects takes no time to speak of.
 _SLIGHT = 1 << 16
-_FEWEST_BLOCKS, _MOST_BLOCKS = 4, 1024
+_FEWEST_BLOCKS, _MOST_BLOCKS = 4, 256
 
 
 class Totals(NamedTuple):
@@ -99,7 +99,7 @@ class Surface:
         self._slabs = [
             Slab(part, journal) for part in np.array_split(subjects, -(-len(subjects) // SLAB))
         ]
-        self.count, self._work = sum_over_processes([len(subjects), len(subjects) * study.cost])
+        self.count, self._work = sum_over_processes([len(subjects), work(study, subjects)])
         self.slight = not self.p or _FEWEST_BLOCKS * BLOCK * self._work <= _SLIGHT
         self.blocks = 2 ** int(np.log2(np.clip(_SLIGHT / (BLOCK * self._work), _FEWEST_BLOCKS, 32)))
         self.controlled = True
@@ -209,20 +209,19 @@ class Surface:
         central = final and self.slight
         steps = (0.02 if central else 0.01) / np.sqrt(np.maximum(totals.complete / self.count, 1))
         # Its noise averages out over the subjects, so a large study needs fewer draws.
-        blocks = self.blocks // (4 if self.count >= 4000 else 1 if central else 2)
-        here = None if central else self._score(point, blocks)
+        blocks = min(self.blocks, 128) // (4 if self.count >= 4000 else 1 if central else 2)
+        here = cache(lambda: self._score(point, blocks))
         rows = []
         for step, direction in zip(steps, np.eye(len(point)), strict=True):
             above = self._score(point + step * direction, blocks)
-            below = here
-            if central or not np.isfinite(above).all():
-                below = self._score(point - step * direction, blocks)
-            sides = [(above, step), (below, -step if below is not here else 0.0)]
-            if not np.isfinite(sides[0][0] + sides[1][0]).all():
-                sides = [side for side in sides if np.isfinite(side[0]).all()][:1]
-                sides = [*sides, (self._score(point, blocks), 0.0)]
-            (one, at), (other, other_at) = sides[0], sides[-1]
-            rows.append((other - one) / (at - other_at) if at != other_at else 0 * point)
+            # A side on which theta is impossible leaves the other one.
+            wanted = central or not np.isfinite(above).all()
+            below = self._score(point - step * direction, blocks) if wanted else np.nan * above
+            if np.isfinite(above + below).all():
+                rows.append((below - above) / (2 * step))
+            else:
+                row = here() - above if np.isfinite(above).all() else below - here()
+                rows.append(np.nan_to_num(row / step, posinf=0, neginf=0))
         matrix = np.reshape(rows, (len(point),) * 2)
         return (matrix + matrix.T) / 2
 
@@ -254,6 +253,12 @@ class Surface:
         draws = int(np.clip(2**22 / self._work, 1024, 32768))
         parts = [s.likelihoods(here.study, here.locations(s.subjects), draws) for s in self._slabs]
         return [np.concatenate(each) for each in zip(*parts, strict=True)]
+
+
+def work(study: Study, subjects: np.ndarray) -> float:
+    """What one draw for each subject costs, with 1 for a plain formula on up to 12 records."""
+    records = sum(ragged.counts[subjects].sum() for ragged in study.design.endpoints)
+    return study.cost * max(len(subjects), float(records) / 12)
 
 
 def _without_eta(here: _Here, slab: Slab) -> list[np.ndarray]:

@@ -89,8 +89,8 @@ def _boundary_notes(coordinates: Coordinates, names: list[str]) -> list[str]:
     pairs = [name for name in names if name in terms.named(terms.correlations)]
     others = [name for name in names if name not in omegas + pairs]
     notes = {
-        "{} is at the boundary, 0: these data show no such variability. Build the model with "
-        "omega=0 there.": omegas,
+        "{} is at the boundary: these data cannot tell it from 0. Build the model with omega=0 "
+        "there.": omegas,
         "Omega is singular, so {} is at the boundary: a random effect is 0, or follows from the "
         "others. Remove a correlation or a random effect.": pairs,
         "{} is at the boundary of its range, where the likelihood levels off. Fix or remove it.": (

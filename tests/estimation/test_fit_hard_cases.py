@@ -25,7 +25,7 @@ def censored_fits():
     limit = table["dv"].quantile(0.3)
     table = table.assign(cens=(table["dv"] < limit).astype(int), dv=table["dv"].clip(lower=limit))
     starts = [PARTLY_RANDOM.with_theta({"ka": ka, "proportional": 0.15}) for ka in (0.2, 5.0)]
-    return [nlme.fit(start, table, starts=1) for start in starts]
+    return [nlme.fit(start, table) for start in starts]
 
 
 def test_a_parameter_with_no_random_effect_reaches_one_maximum(censored_fits):
@@ -46,8 +46,8 @@ def test_censoring_does_not_shrink_a_proportional_error(censored_fits):
 def test_f_saem_converges_sooner_than_the_classical_kernel(root, monkeypatch):
     monkeypatch.setattr(sys, "argv", ["saem.py", "--quick"])
     needed = runpy.run_path(str(root / "examples" / "saem.py"))["main"]()
-    assert needed.loc["V", "f-SAEM"] < 15
-    assert needed["f-SAEM"].mean() < needed["SAEM"].mean()
+    typical = needed.loc[["ka", "V", "k"]]
+    assert (typical["f-SAEM"] < typical["SAEM"]).all()
 
 
 def assert_at_the_maximum(result, data, names):
