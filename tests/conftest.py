@@ -14,6 +14,8 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
+COMPILE_BOUND = ("backend", "observations", "results")
+
 
 @pytest.fixture(scope="session")
 def shared():
@@ -33,3 +35,14 @@ def compile_cache(tmp_path_factory):
     os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.2"
     jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+
+
+@pytest.fixture(scope="module", autouse=True)
+def quick_compiling(request):
+    """Where programs are large and run once, on tiny data. The slow tests use all optimisations."""
+    setting = "jax_disable_most_optimizations"
+    before = jax.config.read(setting)
+    long = any("slow" in item.keywords for item in request.session.items)
+    jax.config.update(setting, request.path.parent.name in COMPILE_BOUND and not long)
+    yield
+    jax.config.update(setting, before)
