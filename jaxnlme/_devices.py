@@ -15,7 +15,7 @@ _HOST_MEMORY = 1 << 30
 
 def local() -> tuple[Any, ...]:
     """The devices to compute on: all of this process's, unless `jax.default_device` says which."""
-    chosen = jax.config.jax_default_device
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
     if chosen is None or isinstance(chosen, str):
         return tuple(jax.local_devices(backend=chosen))
     return (chosen,)
