@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import threading
 from collections import deque
 from collections.abc import Callable, Hashable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
 from functools import lru_cache
 from typing import Any
 
@@ -91,3 +93,22 @@ def in_threads(function: Callable[..., None], calls: Iterator[tuple[Any, ...]]) 
             future.result()
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+@contextmanager
+def meanwhile(compile_next: Callable[[], None]) -> Iterator[None]:
+    """If the block is slow, as it is when it compiles, use another core for the next program."""
+    done, chosen = threading.Event(), _devices.chosen()
+
+    def unless_done() -> None:
+        if not done.wait(0.3):
+            with jax.default_device(chosen):
+                compile_next()
+
+    with ThreadPoolExecutor(1) as pool:
+        future = pool.submit(unless_done)
+        try:
+            yield
+        finally:
+            done.set()
+    future.result()

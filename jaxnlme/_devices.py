@@ -13,12 +13,17 @@ AXIS = "subjects"
 _HOST_MEMORY = 1 << 30
 
 
+def chosen() -> Any:
+    """What `jax.default_device` names in this thread: a device, a platform or None."""
+    return jax.config.jax_default_device  # type: ignore[attr-defined]
+
+
 def local() -> tuple[Any, ...]:
-    """The devices to compute on: all of this process's, unless `jax.default_device` says which."""
-    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
-    if chosen is None or isinstance(chosen, str):
-        return tuple(jax.local_devices(backend=chosen))
-    return (chosen,)
+    """The devices to compute on: all of this process's, unless one was `chosen`."""
+    device = chosen()
+    if device is None or isinstance(device, str):
+        return tuple(jax.local_devices(backend=device))
+    return (device,)
 
 
 def platform() -> str:

@@ -14,7 +14,7 @@ from jaxnlme._model import Model
 from jaxnlme._modes import ROUGH, find_all_modes, find_modes, ridge_points
 from jaxnlme._records import Subject
 from jaxnlme._study import Study
-from jaxnlme._trees import put, take
+from jaxnlme._trees import put, repeat, take
 from jaxnlme_kernels._gaussian import Gaussian
 from jaxnlme_kernels._mixture import DEGREES, Mixture
 from jaxnlme_kernels._mode import Mode
@@ -58,7 +58,7 @@ def robust_proposals(study: Study, subjects: np.ndarray, starts: int = STARTS) -
     mixture = Mixture(
         proposal_weights(modes.shares),
         jax.tree.map(np.copy, modes.laplace),
-        Gaussian(*(np.repeat(part[None], count, axis=0) for part in study.prior)),
+        repeat(study.prior, count),
     )
     found = Proposals(
         mixture,

@@ -11,18 +11,19 @@ from typing import Any
 import numpy as np
 from jax import Array
 
+from jaxnlme._chunks import meanwhile
 from jaxnlme._density import conditional
 from jaxnlme._model import Model
 from jaxnlme._proposals import Proposals, by_size, robust_proposals
 from jaxnlme._records import Subject
 from jaxnlme._sampling.job import Job, finished, independent_chains
-from jaxnlme._trees import take
+from jaxnlme._trees import repeat, take
 from jaxnlme_kernels._auto import Auto
 from jaxnlme_kernels._base import Chains, Schedule
 from jaxnlme_kernels._diagnostics import mixing, narrowed
 from jaxnlme_kernels._hybrid import WARMUP, rescaled, run_hybrid
 from jaxnlme_kernels._imh import starting_state
-from jaxnlme_kernels._mixture import Mixture
+from jaxnlme_kernels._mixture import Mixture, capacity
 
 _AIM = 2.5  # kept draws for each effective one
 _SLOWEST_INDEPENDENT = 30.0
@@ -34,7 +35,8 @@ _MOST_LOCAL_TRANSITIONS = 8
 
 
 def run_auto(job: Job, subjects: np.ndarray, options: Auto) -> None:
-    found = robust_proposals(job.study, subjects, options.starts)
+    with meanwhile(lambda: _compile_chains(job, subjects)):
+        found = robust_proposals(job.study, subjects, options.starts)
     local = found.slowness > _SLOWEST_INDEPENDENT
     known = {
         "modes": found.modes.count,
@@ -59,15 +61,8 @@ def run_auto(job: Job, subjects: np.ndarray, options: Auto) -> None:
     independent = np.flatnonzero(~local)
     for places, mixture in by_size(job.study, take(found.mixture, independent)):
         places = independent[places]
-        most = None if mixture.weights.shape[1] == 1 else 16
-        how = {"schedule": job.schedule, "lanes": job.block_lanes, "most": most}
-        draw(
-            independent_chains,
-            places,
-            _thinning(slowness[places], _MOST_TRANSITIONS),
-            mixture,
-            **how,
-        )
+        thin = _thinning(slowness[places], _MOST_TRANSITIONS)
+        draw(independent_chains, places, thin, mixture, **_sizes(job, mixture))
 
     if len(places := np.flatnonzero(local)):
         scale, leapfrogs, slowness = _tune_local(job, subjects, found, places)
@@ -78,6 +73,21 @@ def run_auto(job: Job, subjects: np.ndarray, options: Auto) -> None:
             alike = leapfrogs == each
             laws = take(found.mixture, places[alike]), scale[alike]
             draw(_local_chains, places[alike], thin[alike], *laws, leapfrogs=each, **how)
+
+
+def _sizes(job: Job, mixture: Mixture) -> dict[str, Any]:
+    most = None if mixture.weights.shape[1] == 1 else 16
+    return {"schedule": job.schedule, "lanes": job.block_lanes, "most": most}
+
+
+def _compile_chains(job: Job, subjects: np.ndarray) -> None:
+    """Run no transitions for a subject of each group, which compiles what most subjects need."""
+    few = subjects[np.unique(job.study.design.group_of[subjects], return_index=True)[1]]
+    prior, room = job.study.prior, capacity(len(job.study.prior.mean))
+    mixture = Mixture(np.eye(room)[0], repeat(prior, room), prior)
+    for _, laws in by_size(job.study, repeat(mixture, len(few))):
+        how = _sizes(job, laws) | {"schedule": job.schedule._replace(transitions=np.int32(0))}
+        job.run(independent_chains, lambda *_: None, few, laws, **how)
 
 
 def _thinning(slowness: np.ndarray, most: int) -> np.ndarray:

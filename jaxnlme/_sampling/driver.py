@@ -93,7 +93,7 @@ def sample(
     diagnostics = judge(store.info, study.ids, schedule)
     warn_of_unreliable(diagnostics, options._name)
     settings = {"kernel": options._name, "seed": study.seed, "dtype": study.dtype.name}
-    return Posterior.of_run(model, study, store, diagnostics, settings | schedule._asdict())
+    return Posterior._of_run(model, study, store, diagnostics, settings | schedule._asdict())
 
 
 def resolve_kernel(kernel: str | Options) -> Options:

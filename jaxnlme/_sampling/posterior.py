@@ -46,7 +46,7 @@ class Posterior:
     _rows: Rows | None = None
 
     @classmethod
-    def of_run(
+    def _of_run(
         cls, model: Model, study: Study, store: Store, diagnostics: pd.DataFrame, settings: Any
     ) -> Posterior:
         laws = {parameter.name: parameter.law.__name__ for parameter in model._layout.random}
