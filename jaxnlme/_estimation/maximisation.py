@@ -47,7 +47,7 @@ def move_means(terms: Terms, problem: Problem, model: Model, means: Array) -> tu
     """
     if not terms.linear:
         return jnp.zeros(len(terms.names), means.dtype), jnp.zeros_like(means)
-    targets = terms.targets(means.shape[1]).astype(means.dtype)
+    targets = jnp.asarray(terms.targets(means.shape[1]), means.dtype)
     pull = matmul(targets, model._prior().precision)
     weighted = problem.covariates * problem.shares[:, None]
     normal = matmul(weighted.T, problem.covariates) * matmul(pull, targets.T)
@@ -86,7 +86,7 @@ def _search_omega(terms: Terms, model: Model, linked: Array, second: Array) -> A
     places = terms.omegas + terms.correlations
     if not places:
         return linked
-    directions = np.eye(len(linked), dtype=linked.dtype)[:, list(places)]
+    directions = jnp.asarray(np.eye(len(linked))[:, list(places)], linked.dtype)
 
     def expected(step: Array) -> Array:
         prior = model_at(terms, model, linked + matmul(directions, step), places)._prior()

@@ -9,7 +9,8 @@ a Gaussian conditional law, and stay precise as an omega goes to 0, where plain 
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -109,10 +110,13 @@ def _moved(model: Model, names: tuple[str, ...], offset: Array) -> Model:
 def _log_densities(model: Model, subject: Subject, etas: Array) -> Array:
     """`data_log_densities` with its loop never written out, which doubles the cost of slopes."""
 
+    def add(observation: Any, evaluate: Any, total: Array, record: Any) -> tuple[Array, None]:
+        return total + _term(observation, evaluate, record), None
+
     def one(eta: Array) -> Array:
         total = jnp.zeros((), etas.dtype)
-        for *how, endpoint in ((o, e, rows) for o, rows, e in _endpoints(model, subject, eta)):
-            total, _ = lax.scan(lambda t, row, h=how: (t + _term(*h, row), None), total, endpoint)
+        for observation, endpoint, evaluate in _endpoints(model, subject, eta):
+            total, _ = lax.scan(partial(add, observation, evaluate), total, endpoint)
         return total
 
     return jax.vmap(one, in_axes=1)(etas)

@@ -108,7 +108,8 @@ def terms_of(study: Study, fixed: Iterable[str] | str | None) -> Terms:
     links = dict.fromkeys(layout.names, Link())
     linear: dict[str, tuple[int, str | None]] = {}
     for parameter in layout.parameters:
-        links[parameter.name] = Link(*parameter.law._support, parameter.law is ProbitNormal)
+        low, high = parameter.law._support
+        links[parameter.name] = Link(low, high, parameter.law is ProbitNormal)
     for position, parameter in enumerate(layout.random):
         links[parameter.omega] = Link(0.0)
         linear[parameter.name] = position, None
