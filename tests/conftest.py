@@ -14,7 +14,13 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
-COMPILE_BOUND = ("backend", "observations", "results")
+COMPILE_BOUND = ("observations", "results")
+
+
+def pytest_configure(config):
+    """JAX 0.10 has an older code generator, which takes a third less time over the short tests."""
+    if jax.__version_info__ < (0, 11) and config.getoption("markexpr") == "not slow":
+        os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 
 
 @pytest.fixture(scope="session")

@@ -37,7 +37,7 @@ def on_a_grid(log_density, grid):
     return pd.DataFrame([quantiles], [1], [f"q{level:g}_log_a" for level in LEVELS])
 
 
-@pytest.mark.parametrize("dtype", ["float64", "float32"])
+@pytest.mark.parametrize("dtype", ["float64", pytest.param("float32", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("name", ["rich", "sparse", "flipflop"])
 def test_the_reference_sets(shared, name, dtype):
     model, data, exact = exact_set(shared, name)
@@ -69,7 +69,7 @@ def test_a_single_observation_for_each_subject():
     assert_right_or_marked(nlme.sample(model, data), oral_quadrature(model, data, 120))
 
 
-@pytest.mark.parametrize("p", [10, 20])
+@pytest.mark.parametrize("p", [10, pytest.param(20, marks=pytest.mark.slow)])
 def test_many_random_effects_against_a_long_run_of_nuts(p):
     model = exponentials_model(p)
     data = nlme.simulate(model, oral_design(2, np.geomspace(0.05, 100, 16)))

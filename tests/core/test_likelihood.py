@@ -7,7 +7,7 @@ from studies import exact_set, exponentials_model, oral_design
 import jaxnlme as nlme
 
 
-@pytest.mark.parametrize("dtype", ["float64", "float32"])
+@pytest.mark.parametrize("dtype", ["float64", pytest.param("float32", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("name", ["rich", "sparse", "flipflop"])
 def test_importance_is_within_its_own_error_of_the_exact_total(shared, name, dtype):
     model, data, exact = exact_set(shared, name)
