@@ -270,7 +270,7 @@ def time_peer(
     """
     batches = Batches(chain, model, data, arrays)
     largest = max(len(group.subjects) for group in batches.study.design.groups)
-    sizes = sizes or ((32, 96, 256, 768) if _devices.on_cpu() else (256, 2048, 16384))
+    sizes = sizes or ((8, 32, 96, 256, 768) if _devices.on_cpu() else (256, 2048, 16384))
     ways = (1, _devices.workers())
     costs: dict[int, list[float]] = {}
     for size in sorted({min(size, largest) for size in sizes}):

@@ -44,7 +44,11 @@ class Program:
                 out_specs=split,
                 check_vma=False,
             )
-        self.jitted = jax.jit(batched, compiler_options=_devices.compiler_options())
+        options = _devices.compiler_options()
+        if _devices.on_cpu() and _devices.workers() <= 4:
+            # The chunks' own threads fill a few cores, and XLA's would only get in their way.
+            options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
+        self.jitted = jax.jit(batched, compiler_options=options)
         self.devices = devices
         self._widths: dict[Hashable, list[int]] = {}
 

@@ -124,11 +124,11 @@ def data_log_density(model: Model, subject: Subject, eta: Array) -> Array:
     return sum(terms.sum() for terms in record_log_densities(model, subject, eta))  # type: ignore[return-value]
 
 
-def data_log_densities(model: Model, subject: Subject, etas: Array) -> Array:
+def data_log_densities(model: Model, subject: Subject, etas: Array, unroll: bool = True) -> Array:
     """log p(y | eta) at a block of etas (p, draws).
 
     It is vectorised over the draws and loops over the records, which is faster for a block, and
-    keeps memory from growing with draws times records.
+    keeps memory from growing with draws times records. Slopes cost half as much with no `unroll`.
     """
 
     def one(eta: Array) -> Array:
@@ -138,7 +138,7 @@ def data_log_densities(model: Model, subject: Subject, etas: Array) -> Array:
             def add(total: Array, one: Endpoint, o: Any = observation, e: Any = evaluate) -> Any:
                 return total + _term(o, e, one), None
 
-            plain = model._structure.cost(subject.plan) == 1
+            plain = unroll and model._structure.cost(subject.plan) == 1
             plain &= observation._is_light(endpoint.records.extras)
             short = len(endpoint.real) <= _UNROLLED_RECORDS
             total, _ = lax.scan(add, total, endpoint, unroll=(short or 4) if plain else 1)

@@ -22,7 +22,7 @@ from jaxnlme._model import Model
 from jaxnlme._modes import find_all_modes, find_modes
 from jaxnlme._predict import check_start
 from jaxnlme._progress import Progress
-from jaxnlme._proposals import SLAB, by_size, robust_proposals
+from jaxnlme._proposals import SLAB, by_size, robust_proposals, widest
 from jaxnlme._records import Subject
 from jaxnlme._study import Study, whole_number
 from jaxnlme._trees import put, take
@@ -167,7 +167,8 @@ def _by_importance(study: Study, subjects: np.ndarray, blocks: int) -> Estimates
     for places, mixture in by_size(study, found.mixture):
         for each in np.unique(effort[places]):
             alike = effort[places] == each
-            how: Any = {"stage": _STAGE, "lanes": BLOCK, "most": 64, "blocks": np.int32(each)}
+            how: Any = {"stage": _STAGE, "lanes": BLOCK, "most": widest(mixture)}
+            how["blocks"] = np.int32(each)
             part = study.map(
                 _importance, take(mixture, alike), subjects=subjects[places[alike]], **how
             )

@@ -75,7 +75,7 @@ def robust_proposals(study: Study, subjects: np.ndarray, starts: int = STARTS) -
             found.slowness[places[part]] = slowness(draws)
 
         blocks = np.zeros(len(places), np.int32)
-        study.each(_pilot, judge, laws, blocks, subjects=subjects[places], **_PILOTING)
+        study.each(_pilot, judge, laws, blocks, subjects=subjects[places], **_piloting(laws))
 
     bar = np.where(_may_have_ridge(first.laplace, study.prior), _BARS[0], _PLAIN_BAR)
     doubtful = np.flatnonzero((found.slowness > bar) | (modes.count > 1))
@@ -84,7 +84,13 @@ def robust_proposals(study: Study, subjects: np.ndarray, starts: int = STARTS) -
     return found
 
 
-_PILOTING: dict[str, Any] = {"stage": _STAGE, "lanes": _PILOT, "most": 64}
+def widest(mixture: Mixture) -> int:
+    """The chunk for a block of weighted draws. Few subjects are apt to need several components."""
+    return 256 if mixture.weights.shape[1] == 1 else 64
+
+
+def _piloting(mixture: Mixture) -> dict[str, Any]:
+    return {"stage": _STAGE, "lanes": _PILOT, "most": widest(mixture)}
 
 
 def _may_have_ridge(laplace: Gaussian, prior: Gaussian) -> np.ndarray:
@@ -170,7 +176,9 @@ def _long_pilot(study: Study, subjects: np.ndarray, mixture: Mixture, round_: in
     for places, laws in by_size(study, mixture):
         place, block = np.divmod(np.arange(len(places) * _BLOCKS), _BLOCKS)
         number, chosen = 1 + round_ * _BLOCKS + block, places[place]
-        drawn = study.map(_pilot, take(laws, place), number, subjects=subjects[chosen], **_PILOTING)
+        drawn = study.map(
+            _pilot, take(laws, place), number, subjects=subjects[chosen], **_piloting(laws)
+        )
         put(by_block, (chosen, block), drawn)
     return Pilot(points.reshape(count, p, -1), *logs.reshape(2, count, -1))
 

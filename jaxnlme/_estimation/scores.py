@@ -9,15 +9,14 @@ a Gaussian conditional law, and stay precise as an omega goes to 0, where plain 
 from __future__ import annotations
 
 import math
-from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxnlme._density import _endpoints, _term, data_log_density
+from jaxnlme._density import data_log_densities, data_log_density
 from jaxnlme._model import Model
 from jaxnlme._records import Subject
 from jaxnlme_kernels._base import screened
@@ -62,7 +61,7 @@ def weighted_sums(
 
         def densities(offset: Array) -> tuple[Array, Array]:
             moved = _moved(model, direct, offset[p:])
-            values = _log_densities(moved, subject, points + offset[:p, None])
+            values = data_log_densities(moved, subject, points + offset[:p, None], unroll=False)
             return values, values
 
         def with_slopes(offset: Array) -> tuple[Array, Array]:
@@ -105,21 +104,6 @@ def without_eta(model: Model, subject: Subject, key: Array, *, direct: tuple[str
 def _moved(model: Model, names: tuple[str, ...], offset: Array) -> Model:
     theta = model.theta
     return model.with_theta({name: theta[name] + offset[i] for i, name in enumerate(names)})
-
-
-def _log_densities(model: Model, subject: Subject, etas: Array) -> Array:
-    """`data_log_densities` with its loop never written out, which doubles the cost of slopes."""
-
-    def add(observation: Any, evaluate: Any, total: Array, record: Any) -> tuple[Array, None]:
-        return total + _term(observation, evaluate, record), None
-
-    def one(eta: Array) -> Array:
-        total = jnp.zeros((), etas.dtype)
-        for observation, endpoint, evaluate in _endpoints(model, subject, eta):
-            total, _ = lax.scan(partial(add, observation, evaluate), total, endpoint)
-        return total
-
-    return jax.vmap(one, in_axes=1)(etas)
 
 
 def _even_draws(key: Array, number: Array, proposal: Mixture) -> tuple[Array, Array]:

@@ -11,9 +11,9 @@ import numpy as np
 from jaxnlme._estimation.journal import Journal
 from jaxnlme._estimation.scores import BLOCK, Sums, weighted_sums
 from jaxnlme._likelihood import _TOLERANCE, _importance
-from jaxnlme._proposals import by_size, robust_proposals
+from jaxnlme._proposals import by_size, robust_proposals, widest
 from jaxnlme._study import Study
-from jaxnlme._trees import put, take
+from jaxnlme._trees import put, repeat, take
 from jaxnlme_kernels import _integrals
 from jaxnlme_kernels._gaussian import Gaussian
 from jaxnlme_kernels._mixture import Mixture
@@ -92,7 +92,7 @@ class Slab:
                 subjects=self.subjects[places],
                 stage=_SEARCH_STAGE,
                 lanes=BLOCK * (1 + p + len(direct)),
-                most=256,
+                most=1024 if weights.shape[1] == 1 else 64,
                 direct=direct,
                 blocks=np.int32(blocks * effort),
             )
@@ -107,14 +107,14 @@ class Slab:
             count = len(self.subjects)
             values, variances, failed = results = tuple(np.empty((3, count)))
             for places, effort, weights, laws in self._alike(locations, np.ones(count, bool)):
-                priors = (np.repeat(part[None], len(places), axis=0) for part in study.prior)
+                mixture = Mixture(weights, laws, repeat(study.prior, len(places)))  # type: ignore[arg-type]
                 result = study.map(
                     _importance,
-                    Mixture(weights, laws, Gaussian(*priors)),  # type: ignore[arg-type]
+                    mixture,
                     subjects=self.subjects[places],
                     stage=_FINAL_STAGE,
                     lanes=_integrals.BLOCK,
-                    most=64,
+                    most=widest(mixture),
                     blocks=np.int32(effort * draws // _integrals.BLOCK),
                 )
                 put(results, places, result)
