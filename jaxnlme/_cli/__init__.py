@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import argparse
+import atexit
+import gc
 import sys
 import warnings
 from collections.abc import Sequence
@@ -23,6 +25,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
     for command in (demo, check, sample, fit):
         command.add_parser(commands)
     args = parser.parse_args(arguments)
+    if arguments is None:
+        # The process is ours. Importing and tracing make many lasting objects and little garbage.
+        gc.set_threshold(200_000, 50, 50)
+        atexit.register(gc.freeze)
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
