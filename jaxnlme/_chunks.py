@@ -7,7 +7,7 @@ from collections import deque
 from collections.abc import Callable, Hashable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
-from functools import lru_cache
+from functools import lru_cache, wraps
 from typing import Any
 
 import equinox as eqx
@@ -28,12 +28,14 @@ PerSubject = Callable[..., Any]
 class Program:
     """A function of one subject, mapped over a chunk that is split among the devices."""
 
-    def __init__(self, function: PerSubject, static: Any, devices: tuple[Any, ...]) -> None:
+    def __init__(
+        self, function: PerSubject, static: Any, tile: int, devices: tuple[Any, ...]
+    ) -> None:
         def one(model: Model, traced: Any, subject: Subject, stream: Array, arrays: Any) -> Any:
             return function(model, subject, key_of(stream), *arrays, **eqx.combine(traced, static))
 
         one.__name__ = self.name = getattr(function, "__name__", "one")
-        batched = jax.vmap(one, in_axes=(None, None, 0, 0, 0))
+        batched = _in_tiles(jax.vmap(one, in_axes=(None, None, 0, 0, 0)), tile)
         if len(devices) > 1:
             # Each device loops until its own subjects are done, with no word to the others.
             whole, split = PartitionSpec(), PartitionSpec(_devices.AXIS)
@@ -67,17 +69,36 @@ class Program:
         return used[-1]
 
 
-def program_of(function: PerSubject, static: Any) -> Program:
+def _in_tiles(batched: Callable[..., Any], tile: int) -> Callable[..., Any]:
+    """A loop over `tile` subjects at a time, whose intermediate arrays stay in a core's cache."""
+
+    @wraps(batched)
+    def tiled(model: Model, traced: Any, subjects: Subject, streams: Array, arrays: Any) -> Any:
+        own, width = (subjects, streams, arrays), len(streams)
+        if not tile or width <= tile or width % tile:
+            return batched(model, traced, *own)
+        tiles = jax.tree.map(
+            lambda array: array.reshape(width // tile, tile, *array.shape[1:]), own
+        )
+        results = jax.lax.map(lambda one: batched(model, traced, *one), tiles)
+        return jax.tree.map(lambda array: array.reshape(width, *array.shape[2:]), results)
+
+    return tiled
+
+
+def program_of(function: PerSubject, static: Any, lanes: int) -> Program:
     """The same object for the same function, options and devices, so that it compiles once."""
     leaves, skeleton = jax.tree.flatten(static)
-    return _program(function, tuple(leaves), skeleton, _devices.local(), _devices.platform())
+    # Only a block of draws is long enough to vectorise with few subjects.
+    tile = 1 << max(14 - (lanes - 1).bit_length(), 0) if _devices.on_cpu() and lanes >= 512 else 0
+    return _program(function, tuple(leaves), skeleton, tile, _devices.local(), _devices.platform())
 
 
 @lru_cache(maxsize=256)
 def _program(
-    function: PerSubject, leaves: tuple[Any, ...], skeleton: Any, devices: Any, platform: str
+    function: PerSubject, leaves: Any, skeleton: Any, tile: int, devices: Any, platform: str
 ) -> Program:
-    return Program(function, jax.tree.unflatten(skeleton, leaves), devices)
+    return Program(function, jax.tree.unflatten(skeleton, leaves), tile, devices)
 
 
 def in_threads(function: Callable[..., None], calls: Iterator[tuple[Any, ...]]) -> None:

@@ -175,7 +175,7 @@ class Study:
         """
         chosen = np.arange(len(self)) if subjects is None else subjects
         traced, static = eqx.partition(options, eqx.is_array)
-        program, traced = program_of(function, static), cast(traced, self.dtype)
+        program, traced = program_of(function, static, lanes), cast(traced, self.dtype)
 
         def launch(places: np.ndarray, group: Group, width: int) -> Any:
             # The last chunk repeats subjects, so that it has the shape of the others.
