@@ -65,7 +65,7 @@ STAGES = {
 
 def counts(study: Study, stage: Callable[..., Any]) -> np.ndarray:
     """Flops, transcendentals and bytes for each draw."""
-    program, subjects = program_of(stage, {}), np.arange(SUBJECTS)
+    program, subjects = program_of(stage, {}, lanes=1), np.arange(SUBJECTS)
     batch = study.design.batch(subjects, study.design.groups[0].lengths, study.dtype)
     arrays = cast((np.ones((SUBJECTS, P, DRAWS)), np.ones((SUBJECTS, P, P))), study.dtype)
     with _devices.precision(study.dtype):

@@ -131,6 +131,7 @@ def parent_and_metabolite(depot, parent, tissue, metabolite, ka, k, k12, k21, km
 
 
 @pytest.mark.filterwarnings("ignore::jaxnlme.ReliabilityWarning")
+@pytest.mark.slow
 def test_monolixs_ode_with_two_endpoints_and_censoring(shared):
     folder = shared / "dosing" / "parent_metabolite"
     names = {name: name for name in ("ka", "V", "k", "k12", "k21", "km", "Kpm")}

@@ -43,6 +43,7 @@ def test_censoring_does_not_shrink_a_proportional_error(censored_fits):
     assert abs(estimate - 0.3) < 3 * se < 0.045
 
 
+@pytest.mark.slow
 def test_f_saem_converges_sooner_than_the_classical_kernel(root, monkeypatch):
     monkeypatch.setattr(sys, "argv", ["saem.py", "--quick"])
     needed = runpy.run_path(str(root / "examples" / "saem.py"))["main"]()
