@@ -36,6 +36,7 @@ from jaxnlme._modes import find_modes
 from jaxnlme._study import Study
 from jaxnlme.kernels import RWM, Gaussian, Schedule
 from jaxnlme_kernels._imh import run_imh, starting_state
+from jaxnlme_kernels._noise import apart
 
 sys.path.append(str(Path(__file__).resolve().parents[1] / "tests"))
 from studies import is_right, oral_design, oral_model, oral_quadrature
@@ -84,7 +85,9 @@ def headline(args: argparse.Namespace) -> dict[str, Any]:
 
 
 def _densities(model: Any, subject: Any, key: Array, proposal: Gaussian, white: Array) -> Array:
-    return conditional(model, subject).logdensities(proposal.mean[:, None] + white)
+    return conditional(model, subject).logdensities(
+        apart(lambda m: m[:, None] + white, proposal.mean)
+    )
 
 
 def _imh(model: Any, subject: Any, key: Array, proposal: Gaussian) -> Array:
