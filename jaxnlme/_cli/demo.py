@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import argparse
 import time
+import warnings
 from typing import Any
 
 from jaxnlme._cli.computing import add_computing_flags, at_least, output_folder, use_compile_cache
+from jaxnlme._errors import ReliabilityWarning
 
 
 def add_parser(subparsers: Any) -> None:
@@ -40,10 +42,12 @@ def run(args: argparse.Namespace) -> int:
         flush=True,
     )
     seconds = []
-    for _ in range(2):  # the second run shows the rate without the compiling
+    for action in ("ignore", "default"):  # the second run shows the rate without the compiling
         begun = time.perf_counter()
         how = {"kernel": args.kernel, "seed": args.seed, "dtype": args.dtype}
-        posterior = sample(model, data, draws=args.draws, chains=1, **how)
+        with warnings.catch_warnings():
+            warnings.simplefilter(action, ReliabilityWarning)  # type: ignore[arg-type]
+            posterior = sample(model, data, draws=args.draws, chains=1, **how)
         seconds.append(time.perf_counter() - begun)
     rate = posterior.diagnostics["ess"].sum() / seconds[1]
     print(

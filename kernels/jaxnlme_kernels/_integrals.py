@@ -97,7 +97,7 @@ def quadrature(
 
     def block(grid: tuple[Array, Array]) -> Array:
         white, log_weights = grid
-        points = law.colour(white)
+        points = apart(Gaussian.colour, law, white)
         log_law = jnp.logaddexp(law.log_peak - dot(white, white) / 2, others(points))
         return logsumexp(log_weights + screened(logdensities(points) - log_law)[0])
 

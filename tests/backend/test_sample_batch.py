@@ -93,6 +93,7 @@ def test_hard_and_broken_items_are_marked_and_spoil_no_other():
     np.testing.assert_allclose(mended["y"][:, :RIPPLED], positions["y"][:, :RIPPLED], rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_the_last_draw_may_be_the_next_start():
     """A chain that began at the point which placed its proposal would lean toward that point."""
     position, found = ZEROS, []

@@ -28,6 +28,7 @@ def censored_fits():
     return [nlme.fit(start, table) for start in starts]
 
 
+@pytest.mark.slow
 def test_a_parameter_with_no_random_effect_reaches_one_maximum(censored_fits):
     low, high = (result.estimates for result in censored_fits)
     assert all(result.converged for result in censored_fits)

@@ -136,6 +136,7 @@ def test_an_omega_at_zero_leaves_its_typical_value_the_right_error():
     np.testing.assert_allclose(result.estimates.loc[free, "se"], se, rtol=0.03)
 
 
+@pytest.mark.slow
 def test_intervals_cover_the_truth():
     """A short form of validation/coverage_study.py."""
     free, covered = ["b", "omega_a", "additive"], []

@@ -19,6 +19,7 @@ def table(shared):
     return paper.table(paper.SCRIPTS, data, paper.KERNELS, paper.PUBLISHED, chains=20, draws=1000)
 
 
+@pytest.mark.slow
 def test_the_mean_squared_jumps_are_the_published_ones(table):
     imh = table.loc["nlme-IMH"]
     np.testing.assert_allclose(imh["msjd"], [0.061, 0.004, 0.018], rtol=0.1)

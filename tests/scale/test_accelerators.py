@@ -78,7 +78,7 @@ def test_the_default_kernel_is_right_in_float32_and_lowers(as_on_a_tpu, monkeypa
 
 @pytest.mark.parametrize(
     "kernel",
-    ["imh", "nuts", *(pytest.param(k, marks=pytest.mark.slow) for k in KERNELS[1:-1])],
+    ["imh", *(pytest.param(k, marks=pytest.mark.slow) for k in KERNELS[1:])],
 )
 def test_every_other_kernel_is_right_in_float32(kernel):
     """On subjects with one mode and no long ridge, as these kernels need."""

@@ -75,6 +75,7 @@ def test_one_long_record_and_a_long_warm_up_in_full(uneven, resident):
     assert posterior.summary().loc[(0, "b"), "mean"] == pytest.approx(0.2, rel=0.02)
 
 
+@pytest.mark.slow
 def test_a_run_keeps_to_its_budget_and_its_draws_never_pile_up(monkeypatch, tmp_path, resident):
     """The draws take 256 MB."""
     data, memory = nlme.read_data(small_study(16_000)), 2e7
