@@ -65,11 +65,12 @@ STAGES = {
 
 def counts(study: Study, stage: Callable[..., Any]) -> np.ndarray:
     """Flops, transcendentals and bytes for each draw."""
-    program, subjects = program_of(stage, {}, lanes=1), np.arange(SUBJECTS)
+    program, subjects = program_of(stage, {}, lanes=1, serial=False), np.arange(SUBJECTS)
     batch = study.design.batch(subjects, study.design.groups[0].lengths, study.dtype)
     arrays = cast((np.ones((SUBJECTS, P, DRAWS)), np.ones((SUBJECTS, P, P))), study.dtype)
     with _devices.precision(study.dtype):
-        lowered = program.jitted.lower(study.model, {}, batch, study.streams(subjects), arrays)
+        own = (np.ones(SUBJECTS, bool), batch, study.streams(subjects), arrays)
+        lowered = program.jitted.lower(study.model, {}, *own)
         found = lowered.compile().cost_analysis()
     names = ("flops", "transcendentals", "bytes accessed")
     return np.array([found.get(name, 0.0) for name in names]) / (SUBJECTS * DRAWS)

@@ -29,8 +29,9 @@ from numpyro.infer.hmc import hmc
 import jaxnlme as nlme
 from jaxnlme import _devices
 from jaxnlme._density import conditional
-from jaxnlme._study import Study, key_of
+from jaxnlme._study import Study
 from jaxnlme.kernels import Target
+from jaxnlme_kernels._philox import key_of
 
 WARMUP, DRAWS = 300, 1000
 COUNTED = 200  # subjects whose ESS is counted

@@ -141,7 +141,7 @@ def integrate(
             return _by_quadrature(study, subjects, _nodes(p, nodes))
         return _by_laplace(study, subjects, curvature)
 
-    values, variances, reliable = whole = np.empty(count), np.empty(count), np.empty(count, bool)
+    values, variances, reliable = whole = blank(count)
     with Progress(count, "subjects", progress) as bar:
         for slab in np.array_split(np.arange(count), -(-count // SLAB)):
             put(whole, slab, estimate(slab))
@@ -159,21 +159,35 @@ def integrate(
     )
 
 
+def blank(count: int) -> Estimates:
+    return np.empty(count), np.empty(count), np.empty(count, bool)
+
+
 def _by_importance(study: Study, subjects: np.ndarray, blocks: int) -> Estimates:
     found = robust_proposals(study, subjects)
     # The effort follows the pilot, and not the estimate itself, which would bias it.
     effort = blocks * 2 ** np.ceil(np.log2(np.clip(found.slowness / 4, 1, 32))).astype(int)
-    values, variances, failed = results = tuple(np.empty((3, len(subjects))))
+    values, variances, settled = results = blank(len(subjects))
     for places, mixture in by_size(study, found.mixture):
         for each in np.unique(effort[places]):
             alike = effort[places] == each
-            how: Any = {"stage": _STAGE, "lanes": BLOCK, "most": widest(mixture)}
-            how["blocks"] = np.int32(each)
-            part = study.map(
-                _importance, take(mixture, alike), subjects=subjects[places[alike]], **how
-            )
+            part = weighed(study, subjects[places[alike]], take(mixture, alike), each, _STAGE)
             put(results, places[alike], part)
-    return values, variances, (variances < _TOLERANCE**2) & (failed < 0.2) & ~found.modes.left_out
+    return values, variances, settled & ~found.modes.left_out
+
+
+def weighed(
+    study: Study, subjects: np.ndarray, proposal: Mixture, blocks: int, stage: int
+) -> Estimates:
+    """By importance sampling, with this many blocks of draws."""
+    how: Any = {
+        "stage": stage,
+        "lanes": BLOCK,
+        "most": widest(proposal),
+        "blocks": np.int32(blocks),
+    }
+    values, variances, failed = study.map(_importance, proposal, subjects=subjects, **how)
+    return values, variances, (variances < _TOLERANCE**2) & (failed < 0.2)
 
 
 def _by_quadrature(study: Study, subjects: np.ndarray, nodes: int) -> Estimates:

@@ -8,6 +8,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxnlme._by_name import name_of
@@ -135,9 +136,9 @@ class Model:
         factor = jnp.eye(len(omega), dtype=omega.dtype)
         if self._layout.correlations:
             for pair in self._layout.correlations:
-                value = self._theta[pair.name]
-                factor = factor.at[pair.first, pair.second].set(value)
-                factor = factor.at[pair.second, pair.first].set(value)
+                first, second = np.eye(len(omega), dtype=bool)[[pair.first, pair.second]]
+                places = np.outer(first, second) | np.outer(second, first)
+                factor = jnp.where(places, self._theta[pair.name], factor)
             factor = cholesky(factor)
         return Gaussian(jnp.zeros_like(omega), jnp.abs(omega)[:, None] * factor)
 

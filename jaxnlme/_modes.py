@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -12,7 +13,7 @@ from jax import Array
 from jaxnlme._density import conditional
 from jaxnlme._model import Model
 from jaxnlme._records import Subject
-from jaxnlme._study import Study
+from jaxnlme._study import COSTLY, Study
 from jaxnlme._trees import put, take
 from jaxnlme_kernels._gaussian import Gaussian
 from jaxnlme_kernels._linalg import dot
@@ -23,6 +24,7 @@ from jaxnlme_kernels._target import Quadratic
 
 _LBFGS = optax.lbfgs()
 ROUGH = 0.02  # in SDs: near enough for a proposal that will be tried before it is used
+_ROUNDS = (4, 4, 8, 40)  # of steps from the further starts
 
 
 def find_modes(
@@ -59,7 +61,11 @@ def find_all_modes(
     """The distinct modes, given the `first` of each subject; and the gradients that it took."""
     p = first.laplace.mean.shape[1]
     room = capacity(p)
-    ends, steps = _search_from(study, subjects, first, spread(p, starts))
+    points = spread(p, starts)
+    running, steps = _screened(study, subjects, first, points)
+    left = np.flatnonzero(running.any(axis=1))
+    ends, extra = _search_from(study, subjects[left], take(first, left), points, running[left])
+    steps[left] += extra
     found = Distinct(
         Gaussian(*(np.repeat(part[:, None], room, axis=1) for part in first.laplace)),
         np.tile(np.eye(1, room, dtype=study.dtype), (len(subjects), 1)),
@@ -69,38 +75,67 @@ def find_all_modes(
     )
     with np.errstate(all="ignore"):
         several = np.flatnonzero(np.isfinite(ends.logdensity[:, 1:]).any(axis=1))
-        put(found, several, distinct(take(ends, several), room))
+        put(found, left[several], distinct(take(ends, several), room))
         # Where a few starts found this many modes, more starts are likely to find more.
-        if len(many := np.flatnonzero(found.found > 2)):
-            points = spread(p, 8 * starts, skip=starts)
-            more, extra = _search_from(study, subjects[many], take(first, many), points)
-            more = jax.tree.map(lambda a, b: np.concatenate([a[many], b], axis=1), ends, more)
+        if len(among := np.flatnonzero(found.found[left] > 2)):
+            many, points = left[among], spread(p, 8 * starts, skip=starts)
+            more, extra = _search_from(study, subjects[many], take(first, many), points, True)
+            more = jax.tree.map(lambda a, b: np.concatenate([a[among], b], axis=1), ends, more)
             put(found, many, distinct(more, room))
             steps[many] += extra
     return found, steps
 
 
-def _search_from(
+def _screened(
     study: Study, subjects: np.ndarray, first: Mode, starts: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Which searches (subjects, starts) are worth following, and the steps that the others took.
+
+    Most are dropped after their first round. In a large study of a cheap model, handling these one
+    by one would cost more than their steps, so a program of its own finds the same ones.
+    """
+    if not (len(starts) and study.is_large and study.cost < COSTLY):
+        return np.ones((len(subjects), len(starts)), bool), np.zeros(len(subjects))
+    how: Any = {"lanes": starts.size, "starts": starts @ study.prior.factor.T}
+    dropped, steps = study.map(_screen, first, subjects=subjects, **how)
+    return ~dropped, (steps * dropped).sum(axis=1, dtype=float)
+
+
+def _screen(
+    model: Model, subject: Subject, key: Array, first: Mode, *, starts: Array
+) -> tuple[Array, Array]:
+    target = conditional(model, subject)
+    ends = jax.vmap(partial(find_mode, target, max_steps=_ROUNDS[0], tolerance=ROUGH))(starts)
+    return _rejoined(first, ends), ends.steps
+
+
+def _rejoined(first: Mode, ends: Mode) -> Any:
+    """Which searches (..., starts) are in the bulk of the first mode, and no higher."""
+    lower = ends.logdensity < first.logdensity[..., None] + 0.1
+    return lower & is_near(first.laplace, ends.laplace.mean)
+
+
+def _search_from(
+    study: Study, subjects: np.ndarray, first: Mode, starts: np.ndarray, wanted: Any
 ) -> tuple[Mode, np.ndarray]:
     """The ends (subjects, 1 + starts), with `first` in front, and each subject's steps in all.
 
-    A search is dropped, with a log-density of -inf, once it is in the bulk of the first mode.
+    A search that is not `wanted`, or that has `_rejoined`, ends with a log-density of -inf.
     """
-    count = len(starts)
-    ends = jax.tree.map(lambda array: np.repeat(array[:, None], 1 + count, axis=1), first)
+    ends = jax.tree.map(lambda array: np.repeat(array[:, None], 1 + len(starts), axis=1), first)
     ends.laplace.mean[:, 1:] = starts @ study.prior.factor.T
+    ends.logdensity[:, 1:] = -np.inf
     steps = np.zeros(len(subjects))
-    running = np.tile(np.arange(1 + count) > 0, (len(subjects), 1))
-    for length in (4, 4, 8, 40):
+    running = np.zeros(ends.logdensity.shape, bool)
+    running[:, 1:] = wanted
+    for length in _ROUNDS:
         subject, search = place = np.nonzero(running)
         if not len(subject):
             break
         new = _climb(study, subjects[subject], ends.laplace.mean[place], None, length, ROUGH)
         put(ends, (subject, search), new)
         steps += np.bincount(subject, new.steps, len(subjects))
-        joined = is_near(first.laplace, ends.laplace.mean) & running
-        ends.logdensity[joined & (ends.logdensity < first.logdensity[:, None] + 0.1)] = -np.inf
+        ends.logdensity[running & _rejoined(first, ends)] = -np.inf
         running &= ~ends.converged & np.isfinite(ends.logdensity)
     return ends, steps
 

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -30,8 +31,6 @@ _ROUNDS = 12
 _BARS = (2.0, 2.0, 3.0)
 _PLAIN_BAR = 4.0  # where no gap can hide, a second transition costs less than a refit
 _REFITTED_AT_ONCE = 512
-# Below this many subjects, compiling for single components as well costs more than it saves.
-_WORTH_SPECIALISING = 2000
 _STAGE = 100
 
 
@@ -84,6 +83,18 @@ def robust_proposals(study: Study, subjects: np.ndarray, starts: int = STARTS) -
     return found
 
 
+def rehearsals(study: Study, few: np.ndarray, laws: list[Mixture]) -> list[Callable[[], object]]:
+    """Steps that compile what `robust_proposals` needs, given `stand_ins`."""
+
+    def searches() -> None:
+        first = find_modes(study, subjects=few, tolerance=ROUGH, finish=False)
+        find_all_modes(study, few, first, STARTS)
+
+    blocks = np.zeros(len(few), np.int32)
+    pilot = partial(study.map, _pilot, subjects=few)
+    return [searches, *(partial(pilot, law, blocks, **_piloting(law)) for law in laws)]
+
+
 def widest(mixture: Mixture) -> int:
     """The chunk for a block of weighted draws. Few subjects are apt to need several components."""
     return 256 if mixture.weights.shape[1] == 1 else 64
@@ -104,8 +115,7 @@ def by_size(study: Study, mixture: Mixture) -> Iterator[tuple[np.ndarray, Mixtur
 
     Unused components change no draw, so neither does this split.
     """
-    large = len(study) * study.cost >= _WORTH_SPECIALISING
-    single = (mixture.weights[:, 0] == 1) & large
+    single = (mixture.weights[:, 0] == 1) & study.is_large
     if len(places := np.flatnonzero(single)):
         weights, components, reference = mixture
         weights, components = take((weights, components), (places, slice(1)))

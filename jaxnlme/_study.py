@@ -12,7 +12,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from jaxnlme import _devices
+from jaxnlme import _devices, _one_kernel
 from jaxnlme._chunks import PerSubject, Program, in_threads, program_of
 from jaxnlme._data import DataLike, as_rows
 from jaxnlme._design import Design, Group, cast
@@ -20,10 +20,9 @@ from jaxnlme._errors import DataError, ModelError, listing
 from jaxnlme._model import Model
 from jaxnlme._trees import put, take
 from jaxnlme_kernels._gaussian import Gaussian
-from jaxnlme_kernels._philox import key_of
+from jaxnlme_kernels._linalg import SMALL
 
-__all__ = ["PerSubject", "Study", "key_of", "whole_number"]
-
+COSTLY = 16  # a `Study.cost` from which the model's own work outweighs all else, as an ODE's does
 # Callers take a large study in slabs of about this many subjects, which a chunk must not outgrow.
 _SLAB = 1 << 14
 
@@ -88,10 +87,21 @@ class Study:
             )
         return len(everyone)
 
-    @property
+    @cached_property
     def cost(self) -> int:
         """Roughly how many plain formulas one record costs."""
         return self.model._structure.cost(self.design.plan)
+
+    @property
+    def is_large(self) -> bool:
+        """Whether programs for the usual case, beside the general ones, repay their compiling."""
+        return len(self) * self.cost >= 2000
+
+    @property
+    def serial(self) -> bool:
+        """Whether to try for programs that take one subject at a time, as one CPU kernel."""
+        plain = self.cost < COSTLY and len(self.model._layout.random) <= SMALL
+        return plain and _one_kernel.available()
 
     @property
     def prior(self) -> Gaussian:
@@ -155,6 +165,7 @@ class Study:
         most: int | None = None,
         repeats: int = 1,
         bare: bool = False,
+        serial: bool = True,
         **options: Any,
     ) -> None:
         """Run ``function(model, subject, key, *arrays[i], **options)`` for every subject.
@@ -171,19 +182,23 @@ class Study:
             most: The largest chunk that suits it, on a CPU.
             repeats: How many times a subject is apt to stand in `subjects`.
             bare: Pass None as the model and the subject, so that all models share the program.
+            serial: Whether a CPU may take the subjects one at a time. Not for a long loop of
+                small steps, which only vectorises across subjects.
             options: NumPy arrays among them are traced, and all else is compiled in.
         """
         chosen = np.arange(len(self)) if subjects is None else subjects
         traced, static = eqx.partition(options, eqx.is_array)
-        program, traced = program_of(function, static, lanes), cast(traced, self.dtype)
+        serial &= self.serial
+        program, traced = program_of(function, static, lanes, serial), cast(traced, self.dtype)
 
         def launch(places: np.ndarray, group: Group, width: int) -> Any:
             # The last chunk repeats subjects, so that it has the shape of the others.
-            places = np.resize(places, width)
+            real, places = np.arange(width) < len(places), np.resize(places, width)
             batch = None if bare else self.design.batch(chosen[places], group.lengths, self.dtype)
             own = cast(take(arrays, places), self.dtype)
             streams = self.streams(chosen[places], stage)
-            return program(self.dtype, None if bare else self.model, traced, batch, streams, own)
+            model = None if bare else self.model
+            return program(self.dtype, model, traced, real, batch, streams, own)
 
         def finish(places: np.ndarray, group: Group, width: int, result: Any) -> None:
             result = launch(places, group, width) if result is None else result

@@ -13,7 +13,7 @@ from jaxnlme import _devices
 from jaxnlme._design import cast
 from jaxnlme._estimation import saem
 from jaxnlme._estimation.coordinates import Coordinates
-from jaxnlme._study import Study
+from jaxnlme._study import COSTLY, Study
 from jaxnlme_kernels._starts import spread
 
 _STAGE = 400
@@ -38,7 +38,7 @@ def sample_of(study: Study, most: int) -> np.ndarray:
 
 def saem_sample(study: Study) -> np.ndarray:
     """SAEM's subjects share one shape, so the few with far longer records are left to Newton."""
-    subjects, design = sample_of(study, 128 if study.cost < 16 else 64), study.design
+    subjects, design = sample_of(study, 128 if study.cost < COSTLY else 64), study.design
     sizes = np.array([sum(group.lengths) for group in design.groups])[design.group_of[subjects]]
     return subjects[sizes <= 4 * np.quantile(sizes, 0.9)]
 
@@ -75,14 +75,13 @@ def run_saem(
     problem = saem.problem_of(study, coordinates, subjects)
     plan = cast(saem.schedule(*options.iterations, options.anneal), study.dtype)
     chains = options.chains or saem.default_chains(problem, study.cost)
-    devices = _devices.local()
+    devices, run = _devices.local(), saem.program(terms, options.kernel, chains, study.serial)
 
     def launch(number: int) -> Any:
         start = widened(coordinates, starts[number]) if options.anneal else starts[number]
         stream = np.random.SeedSequence([study.seed, _STAGE, number]).generate_state(2)
-        how = {"terms": terms, "kernel": options.kernel, "chains": chains}
         with _devices.precision(study.dtype), jax.default_device(devices[0]):
-            return saem.run(problem, stream, start.astype(study.dtype), plan, **how)
+            return run(problem, stream, start.astype(study.dtype), plan)[0]
 
     # The first run starts here, so that the program is compiled only once.
     first = launch(0)

@@ -163,7 +163,7 @@ def _best_scales(terms: Terms, problem: Problem, model: Model, linked: Array, et
     change = jnp.zeros_like(linked)
     for place, endpoint in terms.scales:
         ratio = jnp.where(counts[endpoint] > 0, 1 + slopes[endpoint] / counts[endpoint], 1)
-        change = change.at[place].set(jnp.log(jnp.maximum(ratio, 1e-2)) / 2)
+        change += (np.arange(len(linked)) == place) * jnp.log(jnp.maximum(ratio, 1e-2)) / 2
     return change
 
 

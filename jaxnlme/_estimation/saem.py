@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from functools import partial
+from collections.abc import Callable
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -10,12 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxnlme import _devices, _one_kernel
 from jaxnlme._design import cast
 from jaxnlme._estimation.coordinates import Coordinates
 from jaxnlme._estimation.maximisation import Problem, best_direct, best_omega, model_at, move_means
 from jaxnlme._estimation.simulation import KERNELS, Chains
 from jaxnlme._estimation.terms import Terms
-from jaxnlme._study import Study
+from jaxnlme._study import COSTLY, Study
 from jaxnlme_kernels._base import choose
 from jaxnlme_kernels._linalg import matmul
 from jaxnlme_kernels._philox import key_of
@@ -25,6 +27,8 @@ _COOLING = 0.93  # the most by which an SD may fall in one iteration, while anne
 _ANNEALED_SHARE = 0.7  # of the iterations that explore
 _ROOM = 2048  # iterations
 _DRAWS = 256  # subjects times chains
+
+Simulate = Callable[..., tuple[Chains, Array]]  # one of `KERNELS`
 
 
 class State(NamedTuple):
@@ -53,12 +57,12 @@ def schedule(explore: int, smooth: int, anneal: bool) -> Schedule:
 
 
 def step(
-    terms: Terms, kernel: str, problem: Problem, key: Array, state: State, now: Schedule
+    terms: Terms, simulate: Simulate, problem: Problem, key: Array, state: State, now: Schedule
 ) -> State:
     """One iteration. If it would make theta NaN or infinite, only the chains move."""
     model = model_at(terms, problem.model, state.linked)
     key = jax.random.fold_in(key, now.number)
-    chains, likelihood = KERNELS[kernel](key, model, problem.batch, state.chains, now.number)
+    chains, likelihood = simulate(key, model, problem.batch, state.chains, now.number)
     likelihood = jnp.logaddexp(
         state.log_likelihood + jnp.log1p(-now.share), likelihood + jnp.log(now.share)
     )
@@ -67,7 +71,7 @@ def step(
         return matmul(a.T * problem.shares, b)
 
     eta = chains.eta
-    squares = jnp.einsum("s,sic,sjc->ij", problem.shares, eta, eta, precision="highest")
+    squares = (problem.shares[:, None, None, None] * eta[:, None] * eta[:, :, None]).sum((0, 3))
     means = state.means + now.gain * (eta.mean(axis=2) - state.means)
     second = state.second + now.gain * (squares / eta.shape[2] - state.second)
 
@@ -96,16 +100,28 @@ def _cooled(terms: Terms, model: Any) -> np.ndarray:
     )
 
 
-@partial(jax.jit, static_argnames=("terms", "kernel", "chains"))
-def run(
+@lru_cache(maxsize=64)
+def program(terms: Terms, kernel: str, chains: int, serial: bool) -> Callable[..., Any]:
+    """`_run`, to be compiled as a whole. Its result is the first of two."""
+
+    def saem(*arguments: Any) -> Any:
+        in_turn = jax.jit(partial(_run, terms, partial(KERNELS[kernel], serial=True), chains))
+        if serial and _one_kernel.suits(in_turn, *arguments):
+            return _one_kernel.call(in_turn, *arguments)
+        return _run(terms, partial(KERNELS[kernel], serial=False), chains, *arguments), None
+
+    options = _devices.compiler_options() | _one_kernel.OPTIONS if serial else {}
+    return jax.jit(saem, compiler_options=options)
+
+
+def _run(
+    terms: Terms,
+    simulate: Simulate,
+    chains: int,
     problem: Problem,
     stream: Array,
     linked: Array,
     plan: Schedule,
-    *,
-    terms: Terms,
-    kernel: str,
-    chains: int,
 ) -> tuple[Array, Array]:
     """Theta after each iteration, on the links' scales, and a rough log-likelihood per subject."""
     prior = model_at(terms, problem.model, linked)._prior()
@@ -114,8 +130,8 @@ def run(
 
     def one(number: Array, held: tuple[State, Array]) -> tuple[State, Array]:
         now = jax.tree.map(lambda entries: entries[number], plan)
-        state = step(terms, kernel, problem, key_of(stream), held[0], now)
-        return state, held[1].at[number].set(state.linked)
+        state = step(terms, simulate, problem, key_of(stream), held[0], now)
+        return state, lax.dynamic_update_index_in_dim(held[1], state.linked, number, 0)
 
     state = State(linked, start, zeros, prior.covariance, zeros[:, 0])
     trace = jnp.zeros((len(plan.gain), len(linked)), linked.dtype)
@@ -145,4 +161,4 @@ def problem_of(study: Study, coordinates: Coordinates, subjects: np.ndarray) -> 
 
 def default_chains(problem: Problem, cost: int) -> int:
     """Enough that a small study's variances do not wander to 0."""
-    return max(2, (_DRAWS if cost < 16 else _DRAWS // 4) // len(problem.shares))
+    return max(2, (_DRAWS if cost < COSTLY else _DRAWS // 4) // len(problem.shares))

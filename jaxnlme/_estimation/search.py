@@ -14,8 +14,10 @@ from jaxnlme._estimation.coordinates import Coordinates
 from jaxnlme._estimation.exploration import Options, run_saem, sample_of, starting_values
 from jaxnlme._estimation.journal import Journal
 from jaxnlme._estimation.newton import Summit, climb
+from jaxnlme._estimation.slab import slab_rehearsals
 from jaxnlme._estimation.surface import Surface, work
 from jaxnlme._estimation.terms import Terms
+from jaxnlme._rehearsal import meanwhile
 from jaxnlme._study import Study
 
 _SAMPLE = 1024  # subjects on which a larger study's starts are compared and first refined
@@ -42,7 +44,8 @@ def search(
     coordinates = Coordinates(study, terms, theta)
     starts = starting_values(coordinates, theta, _how_many(study, options))
     if study.model._layout.random and terms.free and sum(options.iterations):
-        traces, values = _by_saem(study, coordinates, starts, options, journal)
+        with meanwhile(slab_rehearsals(study, terms.named(terms.direct))):
+            traces, values = _by_saem(study, coordinates, starts, options, journal)
         traces[..., ~np.isin(np.arange(len(theta)), terms.free)] = np.delete(theta, terms.free)
         ends = traces[:, -1]
         # Only a run that did clearly better than the user's start is followed up with it.

@@ -30,7 +30,7 @@ class Chains(NamedTuple):
 
 
 def independent(
-    key: Array, model: Model, batch: Subject, chains: Chains, iteration: Array
+    key: Array, model: Model, batch: Subject, chains: Chains, iteration: Array, *, serial: bool
 ) -> tuple[Chains, Array]:
     """Independent Metropolis-Hastings around each mode, which makes SAEM into f-SAEM.
 
@@ -38,7 +38,7 @@ def independent(
     """
     subjects, p, count = chains.eta.shape
     scout_key, key = jax.random.split(key)
-    laplace = _modes(scout_key, model, batch, chains.modes, iteration)
+    laplace = _modes(scout_key, model, batch, chains.modes, iteration, serial)
     prior = model._prior()
 
     def proposal_at(law: Gaussian) -> Mixture:
@@ -66,10 +66,13 @@ def independent(
     return chains._replace(eta=eta, modes=laplace.mean), log_likelihood
 
 
-def _modes(key: Array, model: Model, batch: Subject, last: Array, iteration: Array) -> Gaussian:
+def _modes(
+    key: Array, model: Model, batch: Subject, last: Array, iteration: Array, serial: bool
+) -> Gaussian:
     """Follow each mode from the last iteration's, and never from a chain's position.
 
-    Now and then a scout climbs from a draw of the prior, and replaces a lower mode.
+    Now and then a scout climbs from a draw of the prior, and replaces a lower mode. With
+    `serial`, the subjects are taken one at a time.
     """
     subjects, p = last.shape
     prior = model._prior()
@@ -82,7 +85,8 @@ def _modes(key: Array, model: Model, batch: Subject, last: Array, iteration: Arr
             mode = find_mode(conditional(model, subject), start, max_steps=steps, tolerance=0.3)
             return choose(mode.logdensity > best[1], (mode.laplace, mode.logdensity), best)
 
-        return jax.vmap(one)(batch, jnp.where(scouting, scouts, last), best)
+        own = batch, jnp.where(scouting, scouts, last), best
+        return lax.map(lambda row: one(*row), own) if serial else jax.vmap(one)(*own)
 
     broad = jax.tree.map(lambda part: jnp.broadcast_to(part, (subjects, *part.shape)), prior)
     nothing = broad, jnp.full(subjects, -jnp.inf, last.dtype)
@@ -91,7 +95,7 @@ def _modes(key: Array, model: Model, batch: Subject, last: Array, iteration: Arr
 
 
 def random_walk(
-    key: Array, model: Model, batch: Subject, chains: Chains, iteration: Array
+    key: Array, model: Model, batch: Subject, chains: Chains, iteration: Array, *, serial: bool
 ) -> tuple[Chains, Array]:
     """One cycle of the classical kernel, whose steps all subjects share. It has no likelihood."""
     subjects, _, count = chains.eta.shape

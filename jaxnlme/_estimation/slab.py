@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -10,8 +11,9 @@ import numpy as np
 
 from jaxnlme._estimation.journal import Journal
 from jaxnlme._estimation.scores import BLOCK, Sums, weighted_sums
-from jaxnlme._likelihood import _TOLERANCE, _importance
-from jaxnlme._proposals import by_size, robust_proposals, widest
+from jaxnlme._likelihood import blank, weighed
+from jaxnlme._proposals import by_size, rehearsals, robust_proposals
+from jaxnlme._rehearsal import stand_ins
 from jaxnlme._study import Study
 from jaxnlme._trees import put, repeat, take
 from jaxnlme_kernels import _integrals
@@ -85,17 +87,7 @@ class Slab:
         first = Gaussian(np.zeros((count, p)), np.zeros((count, p, p)))  # type: ignore[arg-type]
         draws = np.zeros(count)
         for places, effort, weights, laws in self._alike(locations, chosen):
-            result = study.map(
-                weighted_sums,
-                weights,
-                laws,
-                subjects=self.subjects[places],
-                stage=_SEARCH_STAGE,
-                lanes=BLOCK * (1 + p + len(direct)),
-                most=1024 if weights.shape[1] == 1 else 64,
-                direct=direct,
-                blocks=np.int32(blocks * effort),
-            )
+            result = _sums(study, self.subjects[places], weights, laws, direct, blocks * effort)
             used = jax.tree.map(lambda array: array[:, 0].astype(study.dtype), laws)
             put((sums, first, draws), places, (result, used, BLOCK * blocks * effort))
         return sums, first, draws
@@ -105,20 +97,45 @@ class Slab:
 
         def compute() -> list[np.ndarray]:
             count = len(self.subjects)
-            values, variances, failed = results = tuple(np.empty((3, count)))
+            values, variances, settled = results = blank(count)
             for places, effort, weights, laws in self._alike(locations, np.ones(count, bool)):
                 mixture = Mixture(weights, laws, repeat(study.prior, len(places)))  # type: ignore[arg-type]
-                result = study.map(
-                    _importance,
-                    mixture,
-                    subjects=self.subjects[places],
-                    stage=_FINAL_STAGE,
-                    lanes=_integrals.BLOCK,
-                    most=widest(mixture),
-                    blocks=np.int32(effort * draws // _integrals.BLOCK),
-                )
+                blocks = effort * draws // _integrals.BLOCK
+                result = weighed(study, self.subjects[places], mixture, blocks, _FINAL_STAGE)
                 put(results, places, result)
-            reliable = (variances < _TOLERANCE**2) & (failed < 0.2) & ~self._left_out
-            return [values, variances, reliable & np.isfinite(values)]
+            return [values, variances, settled & ~self._left_out & np.isfinite(values)]
 
         return self._journal.step(compute)
+
+
+def _sums(
+    study: Study,
+    subjects: np.ndarray,
+    weights: Any,
+    laws: Gaussian,
+    direct: tuple[str, ...],
+    blocks: int,
+) -> Sums:
+    return study.map(
+        weighted_sums,
+        weights,
+        laws,
+        subjects=subjects,
+        stage=_SEARCH_STAGE,
+        lanes=BLOCK * (1 + laws.mean.shape[-1] + len(direct)),
+        most=1024 if weights.shape[1] == 1 else 64,
+        direct=direct,
+        blocks=np.int32(blocks),
+    )
+
+
+def slab_rehearsals(study: Study, direct: tuple[str, ...]) -> list[Callable[[], object]]:
+    """Steps that compile what a `Slab` needs."""
+    few, laws = stand_ins(study, np.arange(len(study)))
+    # One random effect seldom needs the second size.
+    laws = laws if len(study.prior.mean) > 1 else laws[:1]
+    return [
+        *rehearsals(study, few, laws),
+        *(partial(_sums, study, few, law.weights, law.components, direct, 0) for law in laws),
+        *(partial(weighed, study, few, law, 0, _FINAL_STAGE) for law in laws),
+    ]

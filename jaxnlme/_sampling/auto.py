@@ -6,24 +6,25 @@ mark a subject as unreliable, but are never run again: that would bias the ones 
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 from jax import Array
 
-from jaxnlme._chunks import meanwhile
 from jaxnlme._density import conditional
 from jaxnlme._model import Model
 from jaxnlme._proposals import Proposals, by_size, robust_proposals
 from jaxnlme._records import Subject
+from jaxnlme._rehearsal import meanwhile, stand_ins
 from jaxnlme._sampling.job import Job, finished, independent_chains
-from jaxnlme._trees import repeat, take
+from jaxnlme._trees import take
 from jaxnlme_kernels._auto import Auto
 from jaxnlme_kernels._base import Chains, Schedule
 from jaxnlme_kernels._diagnostics import mixing, narrowed
 from jaxnlme_kernels._hybrid import WARMUP, rescaled, run_hybrid
 from jaxnlme_kernels._imh import starting_state
-from jaxnlme_kernels._mixture import Mixture, capacity
+from jaxnlme_kernels._mixture import Mixture
 
 _AIM = 2.5  # kept draws for each effective one
 _SLOWEST_INDEPENDENT = 30.0
@@ -34,8 +35,9 @@ _LEAPFROGS = (8, 16, 64, 128)  # in each local pilot, for as long as a subject i
 _MOST_LOCAL_TRANSITIONS = 8
 
 
-def run_auto(job: Job, subjects: np.ndarray, options: Auto) -> None:
-    with meanwhile(lambda: _compile_chains(job, subjects)):
+def run_auto(job: Job, subjects: np.ndarray, options: Auto, first: bool) -> None:
+    """For one slab. The `first` may have programs to compile."""
+    with meanwhile([partial(_rehearse_chains, job, subjects)] * first):
         found = robust_proposals(job.study, subjects, options.starts)
     local = found.slowness > _SLOWEST_INDEPENDENT
     known = {
@@ -68,7 +70,7 @@ def run_auto(job: Job, subjects: np.ndarray, options: Auto) -> None:
         scale, leapfrogs, slowness = _tune_local(job, subjects, found, places)
         thin = _thinning(2 * slowness, _MOST_LOCAL_TRANSITIONS)  # a short pilot misses the tails
         schedule = job.schedule._replace(warmup=max(job.schedule.warmup, WARMUP))
-        how = {"schedule": schedule, "lanes": 16 * schedule.chains, "most": 4}
+        how = {"schedule": schedule, "lanes": 16 * schedule.chains, "most": 4, "serial": False}
         for each in np.unique(leapfrogs):
             alike = leapfrogs == each
             laws = take(found.mixture, places[alike]), scale[alike]
@@ -80,14 +82,10 @@ def _sizes(job: Job, mixture: Mixture) -> dict[str, Any]:
     return {"schedule": job.schedule, "lanes": job.block_lanes, "most": most}
 
 
-def _compile_chains(job: Job, subjects: np.ndarray) -> None:
-    """Run no transitions for a subject of each group, which compiles what most subjects need."""
-    few = subjects[np.unique(job.study.design.group_of[subjects], return_index=True)[1]]
-    prior, room = job.study.prior, capacity(len(job.study.prior.mean))
-    mixture = Mixture(np.eye(room)[0], repeat(prior, room), prior)
-    for _, laws in by_size(job.study, repeat(mixture, len(few))):
-        how = _sizes(job, laws) | {"schedule": job.schedule._replace(transitions=np.int32(0))}
-        job.run(independent_chains, lambda *_: None, few, laws, **how)
+def _rehearse_chains(job: Job, subjects: np.ndarray) -> None:
+    few, (usual, *_) = stand_ins(job.study, subjects)
+    how = _sizes(job, usual) | {"schedule": job.schedule._replace(transitions=np.int32(0))}
+    job.run(independent_chains, lambda *_: None, few, usual, **how)
 
 
 def _thinning(slowness: np.ndarray, most: int) -> np.ndarray:
@@ -111,6 +109,7 @@ def _tune_local(
             stage=_LOCAL_PILOT_STAGE + round_,
             lanes=16 * _LOCAL_PILOT.chains,
             most=4,
+            serial=False,
             leapfrogs=np.int32(each),
         )
         found.evaluations[places[slow]] += chains.info["evaluations"]

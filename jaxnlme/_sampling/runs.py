@@ -23,14 +23,15 @@ def run_kernel(job: Job, subjects: np.ndarray) -> None:
         if not job.study.model._layout.random:
             _run_nothing(job, slab)
         elif isinstance(job.options, Auto):
-            run_auto(job, slab, job.options)
+            run_auto(job, slab, job.options, first=bool(slab[0] == subjects[0]))
         elif isinstance(job.options, IMH):
             _run_imh(job, slab, job.options)
         else:
             assert isinstance(job.options, Sampler)
             chains, most = job.schedule.chains, job.options._chunk
             most = most and max(1, most // chains)
-            job.draw(_sampler_chains, slab, known={}, lanes=chains, most=most, sampler=job.options)
+            how = {"lanes": chains, "most": most, "serial": False}
+            job.draw(_sampler_chains, slab, known={}, sampler=job.options, **how)
 
 
 def _run_nothing(job: Job, subjects: np.ndarray) -> None:

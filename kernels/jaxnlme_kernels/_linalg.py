@@ -4,6 +4,7 @@ Small sizes are written out in scalars. Under `vmap` these become elementwise op
 across the batch, which are several times faster than a LAPACK call or a product for each item.
 """
 
+import math
 from typing import Any
 
 import jax.numpy as jnp
@@ -14,6 +15,13 @@ SMALL = 6
 
 
 def matmul(a: Array, b: Array) -> Array:
+    """``a @ b`` for vectors and matrices. A small one is a plain sum, with no call to a library."""
+    if a.size * math.prod(b.shape[1:]) > 1 << 15:
+        return _product(a, b)
+    return (a * b if b.ndim == 1 else a[..., None, :] * b.T).sum(axis=-1)
+
+
+def _product(a: Array, b: Array) -> Array:
     """Accelerators multiply float32 matrices at reduced precision unless told otherwise."""
     return jnp.tensordot(a, b, axes=1, precision="highest")
 
@@ -21,7 +29,7 @@ def matmul(a: Array, b: Array) -> Array:
 def times(matrix: Array, x: Array) -> Array:
     """``matrix @ x`` for x of shape (p, ...)."""
     if not 0 < len(x) <= SMALL:
-        return matmul(matrix, x)
+        return _product(matrix, x)
     return total([as_column(matrix[:, j], x) * x[j] for j in range(len(x))])
 
 
@@ -50,7 +58,7 @@ def weighted_outer(rows: Array, weights: Array) -> Array:
     """``rows @ diag(weights) @ rows.T`` for rows of shape (p, n)."""
     p = len(rows)
     if not 0 < p <= SMALL:
-        return matmul(rows * weights, rows.T)
+        return _product(rows * weights, rows.T)
     sums = {(i, j): (rows[i] * weights * rows[j]).sum() for i in range(p) for j in range(i + 1)}
     return _matrix([[sums[max(i, j), min(i, j)] for j in range(p)] for i in range(p)])
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -47,17 +48,15 @@ def normals(uniform: Array) -> Array:
     inverting the normal law.
     """
 
-    def make(uniform: Array) -> Array:
-        rows, count = uniform.shape
-        radial, angular = uniform[:, : count // 2], uniform[:, count // 2 :]
+    def make(uniform: Array) -> list[Array]:
+        radial, angular = jnp.split(uniform, 2, axis=1)
         radius = jnp.sqrt(-2 * jnp.log(radial))
         # XLA calls libm for each sine. Half the angle lies within pi / 2, where a series is exact.
         half = math.pi * (angular - 0.5)
         sine, cosine = half * _series(half**2, 1), _series(half**2, 0)
-        pair = [radius * (2 * sine * cosine), radius * (cosine**2 - sine**2)]
-        return jnp.stack(pair, axis=1).reshape(rows, count)
+        return [radius * (2 * sine * cosine), radius * (cosine**2 - sine**2)]
 
-    return apart(make, uniform)
+    return apart(partial(jnp.concatenate, axis=1), apart(make, uniform))
 
 
 def _series(square: Array, parity: int) -> Array:

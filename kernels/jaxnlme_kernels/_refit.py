@@ -138,4 +138,4 @@ def _tempered(log_weights: Array) -> Array:
     weights = jnp.exp(powers[:, None] * (log_weights - log_weights.max()).astype(jnp.float32))
     weights = weights / weights.sum(axis=1, keepdims=True)
     enough = 1 / (weights**2).sum(axis=1) > 0.03 * len(log_weights)
-    return weights[enough.at[-1].set(True).argmax()]
+    return weights[(enough | (powers == powers[-1])).argmax()]

@@ -39,8 +39,9 @@ def is_near(law: Gaussian, points: Any) -> Any:
     """Which points (..., count, p) lie within the bulk of a Gaussian."""
     xp, p = points.__array_namespace__(), points.shape[-1]
     invert = np.linalg.inv if xp is np else jnp.vectorize(invert_lower, signature="(p,p)->(p,p)")
-    white = (points - law.mean[..., None, :]) @ invert(law.factor).swapaxes(-1, -2)
-    return xp.einsum("...i,...i", white, white) < 4 + 2 * p
+    offsets = (points - law.mean[..., None, :])[..., None, :]
+    white = (offsets * invert(law.factor)[..., None, :, :]).sum(axis=-1)
+    return (white * white).sum(axis=-1) < 4 + 2 * p
 
 
 class Distinct(NamedTuple):

@@ -13,9 +13,10 @@ from scipy import stats
 from studies import concentration, oral_design, oral_model
 
 import jaxnlme as nlme
-from jaxnlme import _progress, _proposals
+from jaxnlme import _progress
 from jaxnlme._data import as_rows
 from jaxnlme._design import Design
+from jaxnlme._study import Study
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxnlme.ReliabilityWarning")
 
@@ -86,7 +87,7 @@ def test_draws_do_not_depend_on_the_order_the_chunks_or_the_others(study, kernel
 
 
 def test_the_program_for_single_components_changes_no_draw(study, posterior, monkeypatch):
-    monkeypatch.setattr(_proposals, "_WORTH_SPECIALISING", 0)
+    monkeypatch.setattr(Study, "is_large", True)
     assert_same_draws(nlme.sample(oral_model(), study), posterior)
 
 

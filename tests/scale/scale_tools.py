@@ -127,7 +127,7 @@ def launches(monkeypatch, *, run):
         if run:
             return call(program, dtype, *arguments)
         with _devices.precision(dtype):
-            results = program.jitted.eval_shape(*shapes)
+            results = program.jitted.eval_shape(*shapes)[0]
         return jax.tree.map(made_up, results)
 
     monkeypatch.setattr(Program, "__call__", note)

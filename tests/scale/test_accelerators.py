@@ -155,13 +155,16 @@ def test_dosed_models_lower(as_on_a_tpu, monkeypatch, predict, others):
 
 @pytest.mark.parametrize("kernel", ["imh", "rwm"])
 def test_saem_lowers_as_one_program(as_on_a_tpu, monkeypatch, kernel):
-    run = saem.run
+    program = saem.program
 
-    def lower(*arguments, **options):
-        raise StopAtSaem(lowered(run, *arguments, **options))
+    def lower(*settings):
+        def run(*arguments):
+            raise StopAtSaem(lowered(program(*settings), *arguments))
+
+        return run
 
     launches(monkeypatch, run=False)
-    monkeypatch.setattr(saem, "run", lower)
+    monkeypatch.setattr(saem, "program", lower)
     with pytest.raises(StopAtSaem) as stopped:
         nlme.fit(small_model(), small_study(), kernel=kernel, iterations=(1200, 34))
     # It holds the five terms of theta after every iteration.
