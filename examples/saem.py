@@ -12,13 +12,12 @@ import time
 import warnings
 
 import jax.numpy as jnp
-import numpy as np
 import pandas as pd
 
 import jaxnlme as nlme
 
 KERNELS = {"imh": "f-SAEM", "rwm": "SAEM"}
-PLAIN = {"anneal": False, "chains": 1, "newton_steps": 0, "progress": False}
+PLAIN = {"anneal": False, "chains": 1, "starts": 1, "newton_steps": 0, "progress": False}
 
 
 def concentration(time, dose, ka, V, k):
@@ -44,14 +43,22 @@ def design():
     return pd.DataFrame(rows, columns=["id", "time", "dose"])
 
 
-def distances(studies, kernel):
-    """By iteration: each term's mean squared distance from its last value, on the log scale."""
-    squares = []
-    for seed, data in enumerate(studies):
-        result = nlme.fit(start, data, kernel=kernel, iterations=(100, 100), seed=seed, **PLAIN)
-        trace = np.log(result.trace.drop(columns="phase"))
-        squares.append((trace - trace.iloc[-1]) ** 2)
-    return sum(squares) / len(squares)
+def traces(studies, kernel):
+    """Each study's theta by iteration."""
+    how = {"kernel": kernel, "iterations": (100, 100), **PLAIN}
+    fits = (nlme.fit(start, data, seed=seed, **how) for seed, data in enumerate(studies))
+    return [result.trace.drop(columns="phase") for result in fits]
+
+
+def distances(runs):
+    """By iteration: each term's mean squared distance from its last value."""
+    return sum((trace - trace.iloc[-1]) ** 2 for trace in runs) / len(runs)
+
+
+def collapsed(runs):
+    """How many runs end with an omega below a tenth of the truth, as one chain allows."""
+    last = pd.DataFrame([trace.iloc[-1] for trace in runs]) / pd.Series(truth.theta)
+    return (last.filter(like="omega") < 0.1).any(axis=1).sum()
 
 
 def iterations_to_converge(distance):
@@ -92,14 +99,15 @@ def main():
     table = arguments.design or design()
     studies = [nlme.simulate(truth, table, seed=s) for s in range(6 if arguments.quick else 50)]
 
-    found = {label: distances(studies, kernel) for kernel, label in KERNELS.items()}
+    runs = {label: traces(studies, kernel) for kernel, label in KERNELS.items()}
+    found = {label: distances(each) for label, each in runs.items()}
     needed = pd.DataFrame({label: iterations_to_converge(each) for label, each in found.items()})
     print(f"Iterations to converge, over {len(studies)} studies\n{needed.T.to_string()}")
     for kernel, label in KERNELS.items():
         each = seconds_per_iteration(studies[0], kernel)
         print(
             f"{label}: all terms in {needed[label].max()} iterations of {1000 * each:.2f} ms, "
-            f"or {each * needed[label].max():.4f} s"
+            f"or {each * needed[label].max():.4f} s; an omega collapsed in {collapsed(runs[label])}"
         )
     if arguments.plot:
         plot(found, arguments.plot)

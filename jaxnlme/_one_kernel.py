@@ -19,26 +19,30 @@ from jax.extend import core
 
 from jaxnlme import _devices
 
-_FIRST_UNTESTED_JAX = (0, 13)
+_NEWEST_TESTED_JAX = (0, 12, 1)
 
 # Not among them: whatever calls a library or the host (products, factorisations, sorts, callbacks),
 # and scatters.
 _ARITHMETIC = """
-    abs add add_any and atan2 ceil clamp cos div eq erf erf_inv erfc exp exp2 expm1 floor ge gt
-    integer_pow is_finite le lgamma digamma log log1p logistic lt max min mul ne neg not or pow rem
-    round rsqrt select_n shift_left shift_right_arithmetic shift_right_logical sign sin sqrt square
-    sub tanh xor
+    abs add add_any and ceil clamp complex conj div eq floor ge gt imag integer_pow is_finite le
+    le_to lt lt_to max min mul ne neg not one_minus_square or polynomial real rem round select_n
+    shift_left shift_right_arithmetic shift_right_logical sign square sub xor
+"""
+_FUNCTIONS = """
+    acos acosh asin asinh atan atan2 atanh bessel_i0e bessel_i1e cbrt cos cosh cospi digamma erf
+    erf_inv erfc exp exp2 expm1 igamma igamma_grad_a igammac lgamma log log1p logistic polygamma pow
+    regularized_incomplete_beta rsqrt sin sinh sinpi sqrt tan tanh
 """
 _ARRAYS = """
     argmax argmin bitcast_convert_type broadcast_in_dim concatenate convert_element_type copy
     dynamic_slice dynamic_update_slice gather iota pad reduce_and reduce_max reduce_min reduce_or
-    reduce_prod reduce_sum reshape rev slice split squeeze stack transpose unstack
+    reduce_prod reduce_sum reshape rev slice split squeeze stack tile transpose unstack
 """
 _CONTROL = """
     closed_call cond custom_jvp_call jit optimization_barrier scan stop_gradient while
     random_bits random_fold_in random_split random_unwrap random_wrap
 """
-OPERATIONS = frozenset((_ARITHMETIC + _ARRAYS + _CONTROL).split())
+OPERATIONS = frozenset((_ARITHMETIC + _FUNCTIONS + _ARRAYS + _CONTROL).split())
 
 # For the outermost `jit`. Such a kernel has one thread, cannot call the library that XLA would use
 # for sums, and vectorises a plain sum but not a tree of them.
@@ -50,7 +54,7 @@ OPTIONS = {
 
 def available() -> bool:
     wanted = os.environ.get("JAXNLME_ONE_KERNEL") != "0"
-    return wanted and _devices.on_cpu() and jax.__version_info__ < _FIRST_UNTESTED_JAX
+    return wanted and _devices.on_cpu() and jax.__version_info__ <= _NEWEST_TESTED_JAX
 
 
 def suits(jitted: Any, *arguments: Any) -> bool:

@@ -4,12 +4,12 @@ The functions of `Mode`s take NumPy or JAX arrays, with any leading axes.
 """
 
 from functools import cache
+from statistics import NormalDist
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from scipy.special import ndtri
 
 from jaxnlme_kernels._gaussian import Gaussian
 from jaxnlme_kernels._linalg import invert_lower
@@ -31,7 +31,9 @@ def spread(p: int, count: int, skip: int = 0) -> np.ndarray:
     for _ in range(50):
         root = (1 + root) ** (1 / (p + 1))
     number = 1 + np.arange(skip // 2, skip // 2 + (count + 1) // 2)[:, None]
-    points = 1.6 * ndtri(0.02 + 0.96 * ((0.5 + number / root ** np.arange(1, p + 1)) % 1))
+    levels = 0.02 + 0.96 * ((0.5 + number / root ** np.arange(1, p + 1)) % 1)
+    # SciPy's quantile would add a tenth of a second to the first use.
+    points = np.vectorize(NormalDist(0, 1.6).inv_cdf, otypes=[float])(levels)
     return np.stack([points, -points], axis=1).reshape(-1, p)[:count]
 
 
