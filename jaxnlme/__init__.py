@@ -11,30 +11,30 @@ from jaxnlme._errors import DataError, DataWarning, ModelError, ReliabilityWarni
 __version__ = "0.1.0"
 
 _HOMES = {
-    "Dataset": "_data",
-    "read_data": "_data",
-    "log_likelihood": "_likelihood",
-    "LogLikelihood": "_likelihood",
-    "sample": "_sampling",
-    "Posterior": "_sampling",
-    "Laplace": "_laplace",
-    "Model": "_model",
-    "ODE": "_dosing.ode",
-    "Normal": "_laws",
-    "LogNormal": "_laws",
-    "LogitNormal": "_laws",
-    "ProbitNormal": "_laws",
-    "predict": "_predict",
-    "simulate": "_simulate",
-    "laplace": "_laplace",
-    "compare": "_compare",
-    "to_numpyro": "_numpyro_model",
-    "load": "_saving",
-    "sample_batch": "kernels",
-    "marginal_log_likelihood": "_marginal",
-    "Gibbs": "_gibbs",
-    "fit": "_estimation.driver",
-    "Fit": "_estimation",
+    "Dataset": "jaxnlme._data",
+    "read_data": "jaxnlme._data",
+    "log_likelihood": "jaxnlme._likelihood",
+    "LogLikelihood": "jaxnlme._likelihood",
+    "sample": "jaxnlme._sampling",
+    "Posterior": "jaxnlme._sampling",
+    "Laplace": "jaxnlme._laplace",
+    "Model": "jaxnlme._model",
+    "ODE": "jaxnlme._dosing.ode",
+    "Normal": "jaxnlme._laws",
+    "LogNormal": "jaxnlme._laws",
+    "LogitNormal": "jaxnlme._laws",
+    "ProbitNormal": "jaxnlme._laws",
+    "predict": "jaxnlme._predict",
+    "simulate": "jaxnlme._simulate",
+    "laplace": "jaxnlme._laplace",
+    "compare": "jaxnlme._compare",
+    "to_numpyro": "jaxnlme._numpyro_model",
+    "load": "jaxnlme._saving",
+    "sample_batch": "jaxnlme_kernels._batch",
+    "marginal_log_likelihood": "jaxnlme._marginal",
+    "Gibbs": "jaxnlme._gibbs",
+    "fit": "jaxnlme._estimation.driver",
+    "Fit": "jaxnlme._estimation",
 }
 _MODULES = ("checks", "kernels", "obs", "pk", "plots")
 
@@ -65,14 +65,14 @@ if TYPE_CHECKING:
     from jaxnlme._sampling import sample as sample
     from jaxnlme._saving import load as load
     from jaxnlme._simulate import simulate as simulate
-    from jaxnlme.kernels import sample_batch as sample_batch
+    from jaxnlme_kernels._batch import sample_batch as sample_batch
 
 
 def __getattr__(name: str) -> Any:
     if name in _MODULES:
         return import_module(f"{__name__}.{name}")
     if name in _HOMES:
-        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+        return getattr(import_module(_HOMES[name]), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

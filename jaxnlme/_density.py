@@ -124,27 +124,28 @@ def data_log_density(model: Model, subject: Subject, eta: Array) -> Array:
     return sum(terms.sum() for terms in record_log_densities(model, subject, eta))  # type: ignore[return-value]
 
 
+def record_by_record(model: Model, subject: Subject, eta: Array, unroll: bool = False) -> Array:
+    """`data_log_density` as a loop, which `vmap` vectorises over draws or over subjects."""
+    total = jnp.zeros((), eta.dtype)
+    for observation, endpoint, evaluate in _endpoints(model, subject, eta):
+
+        def add(total: Array, one: Endpoint, o: Any = observation, e: Any = evaluate) -> Any:
+            return total + _term(o, e, one), None
+
+        plain = unroll and model._structure.cost(subject.plan) == 1
+        plain &= observation._is_light(endpoint.records.extras)
+        short = len(endpoint.real) <= _UNROLLED_RECORDS
+        total, _ = lax.scan(add, total, endpoint, unroll=(short or 4) if plain else 1)
+    return total
+
+
 def data_log_densities(model: Model, subject: Subject, etas: Array, unroll: bool = True) -> Array:
     """log p(y | eta) at a block of etas (p, draws).
 
     It is vectorised over the draws and loops over the records, which is faster for a block, and
     keeps memory from growing with draws times records. Slopes cost half as much with no `unroll`.
     """
-
-    def one(eta: Array) -> Array:
-        total = jnp.zeros((), etas.dtype)
-        for observation, endpoint, evaluate in _endpoints(model, subject, eta):
-
-            def add(total: Array, one: Endpoint, o: Any = observation, e: Any = evaluate) -> Any:
-                return total + _term(o, e, one), None
-
-            plain = unroll and model._structure.cost(subject.plan) == 1
-            plain &= observation._is_light(endpoint.records.extras)
-            short = len(endpoint.real) <= _UNROLLED_RECORDS
-            total, _ = lax.scan(add, total, endpoint, unroll=(short or 4) if plain else 1)
-        return total
-
-    return jax.vmap(one, in_axes=1)(etas)
+    return jax.vmap(partial(record_by_record, model, subject, unroll=unroll), in_axes=1)(etas)
 
 
 def _linearises(model: Model, subject: Subject) -> bool:

@@ -8,7 +8,6 @@ a Gaussian conditional law, and stay precise as an omega goes to 0, where plain 
 
 from __future__ import annotations
 
-import math
 from typing import NamedTuple
 
 import jax
@@ -22,7 +21,7 @@ from jaxnlme._records import Subject
 from jaxnlme_kernels._base import screened
 from jaxnlme_kernels._gaussian import Gaussian
 from jaxnlme_kernels._integrals import BLOCK as NET
-from jaxnlme_kernels._integrals import _sobol
+from jaxnlme_kernels._integrals import even_draws
 from jaxnlme_kernels._linalg import matmul, times
 from jaxnlme_kernels._mixture import Mixture
 from jaxnlme_kernels._noise import apart
@@ -57,7 +56,7 @@ def weighted_sums(
     p, dtype = len(prior.mean), prior.mean.dtype
 
     def add(number: Array, sums: Sums) -> Sums:
-        points, log_proposal = _even_draws(key, number, proposal)
+        points, log_proposal = _block(key, number, proposal)
 
         def densities(offset: Array) -> tuple[Array, Array]:
             moved = _moved(model, direct, offset[p:])
@@ -106,19 +105,10 @@ def _moved(model: Model, names: tuple[str, ...], offset: Array) -> Model:
     return model.with_theta({name: theta[name] + offset[i] for i, name in enumerate(names)})
 
 
-def _even_draws(key: Array, number: Array, proposal: Mixture) -> tuple[Array, Array]:
+def _block(key: Array, number: Array, proposal: Mixture) -> tuple[Array, Array]:
     """One block of a shifted Sobol net. Even and odd blocks go through nets of their own."""
-    normals, uniforms = proposal.noise_rows
     net, part = jnp.divmod(number // 2, NET // BLOCK)
-    key = jax.random.fold_in(key, 2 * net + number % 2)
-    digits = lax.dynamic_slice_in_dim(_sobol(normals + uniforms), part * BLOCK, BLOCK, axis=1)
-    shift = (jax.random.bits(key, (normals + uniforms, 1), jnp.uint32) >> 9).astype(jnp.int32)
-
-    def make(digits: Array, shift: Array) -> tuple[Array, Array]:
-        uniform = ((digits ^ shift).astype(jnp.float32) + 0.5) * 2.0**-23
-        return math.sqrt(2) * lax.erf_inv(2 * uniform[:normals] - 1), uniform[normals:]
-
-    return apart(proposal.from_noise, *apart(make, digits, apart(lambda words: words, shift)))
+    return even_draws(jax.random.fold_in(key, 2 * net + number % 2), proposal, part, BLOCK)
 
 
 class Moments(NamedTuple):

@@ -8,14 +8,13 @@ says little about theta in either case. Any such map is exact, with its Jacobian
 
 from __future__ import annotations
 
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxnlme._density import _endpoints, _term, conditional, data_log_density
+from jaxnlme._density import conditional, data_log_density, record_by_record
 from jaxnlme._model import Model
 from jaxnlme._records import Subject
 from jaxnlme._traced import location, mean_precision, proposals
@@ -116,22 +115,10 @@ def log_joint(model: Model, across: Subject, frames: Frame, z: Array) -> Array:
     def one(subject: Subject, frame: Frame, z: Array) -> Array:
         mean, scale = frame.at(model, subject)
         eta = mean + scale * z
-        data = (data_log_density if long else _record_by_record)(model, subject, eta)
+        data = (data_log_density if long else record_by_record)(model, subject, eta)
         return data + prior.logdensity(eta) + jnp.log(scale).sum() - frame.level
 
     return jax.vmap(one, -1)(across, frames, z.T).sum()
-
-
-def _record_by_record(model: Model, subject: Subject, eta: Array) -> Array:
-    """`data_log_density` as a loop, which under `vmap` is vectorised over the subjects."""
-
-    def add(term: Any, total: Array, record: Any) -> tuple[Array, None]:
-        return total + term(record), None
-
-    total = jnp.zeros((), eta.dtype)
-    for observation, endpoint, evaluate in _endpoints(model, subject, eta):
-        total, _ = lax.scan(partial(add, partial(_term, observation, evaluate)), total, endpoint)
-    return total
 
 
 def move(key: Array, model: Model, batch: Subject, tuning: Tuning, z: Array) -> Array:

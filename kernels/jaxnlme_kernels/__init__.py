@@ -7,7 +7,6 @@ Names in lower case build one-step kernels, which follow BlackJAX's protocol: ``
 from jaxnlme_kernels._amala import AMALA, amala
 from jaxnlme_kernels._auto import Auto
 from jaxnlme_kernels._base import Chains, Sampler, Schedule
-from jaxnlme_kernels._batch import sample_batch
 from jaxnlme_kernels._gaussian import Gaussian
 from jaxnlme_kernels._hamiltonian import HMC, NUTS
 from jaxnlme_kernels._imh import IMH, imh
@@ -32,5 +31,4 @@ __all__ = [
     "imh",
     "mala",
     "rwm",
-    "sample_batch",
 ]

@@ -29,17 +29,23 @@ def _sobol(dimensions: int) -> np.ndarray:
     return (points.T * 2**23).astype(np.int32)
 
 
-def even_draws(key: Array, proposal: Proposal) -> tuple[Array, Array]:
-    """`BLOCK` points and their log-densities. Each follows the proposal; together they cover it
-    more evenly than independent ones, since they are a Sobol net with its digits shifted."""
+def even_draws(
+    key: Array, proposal: Proposal, part: Array | int = 0, size: int = BLOCK
+) -> tuple[Array, Array]:
+    """Points and their log-densities: one `part`, of this `size`, of the key's `BLOCK`.
+
+    Each follows the proposal; together they cover it more evenly than independent ones, since they
+    are a Sobol net with its digits shifted.
+    """
     normals, uniforms = proposal.noise_rows
+    digits = lax.dynamic_slice_in_dim(_sobol(normals + uniforms), part * size, size, axis=1)
     shift = (jax.random.bits(key, (normals + uniforms, 1), jnp.uint32) >> 9).astype(jnp.int32)
 
-    def make(shift: Array) -> tuple[Array, Array]:
-        uniform = ((_sobol(len(shift)) ^ shift).astype(jnp.float32) + 0.5) * 2.0**-23
+    def make(digits: Array, shift: Array) -> tuple[Array, Array]:
+        uniform = ((digits ^ shift).astype(jnp.float32) + 0.5) * 2.0**-23
         return math.sqrt(2) * lax.erf_inv(2 * uniform[:normals] - 1), uniform[normals:]
 
-    return apart(proposal.from_noise, *apart(make, apart(lambda words: words, shift)))
+    return apart(proposal.from_noise, *apart(make, digits, apart(lambda words: words, shift)))
 
 
 def importance(

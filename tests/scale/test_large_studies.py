@@ -59,9 +59,9 @@ def test_one_long_record_pads_nobody(uneven, monkeypatch, chunk):
     seen = launches(monkeypatch, run=False)
     sample(uneven, kernel="imh", keep="summary", draws=4, chunk=chunk)
     chains = [launch for launch in seen if launch.name == "independent_chains"]
-    padded = sum(math.prod(launch.arguments[2].endpoints[0].real.shape) for launch in chains)
+    padded = sum(math.prod(launch.arguments[3].endpoints[0].real.shape) for launch in chains)
     assert padded < 1.5 * uneven.n_observations
-    longest = max(chains, key=lambda launch: launch.arguments[2].endpoints[0].real.shape[1])
+    longest = max(chains, key=lambda launch: launch.arguments[3].endpoints[0].real.shape[1])
     with _devices.precision(np.dtype(float)):
         assert largest_array(longest.jitted.lower(*longest.arguments).as_text()) < 10_000
 
