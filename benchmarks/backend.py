@@ -2,9 +2,11 @@
 
     python benchmarks/backend.py [batch] [bayes] [--subjects N] [--quick]
 
-Both use the rich design (one compartment, oral, 11 observations a subject) in float64. Joint NUTS
-gets the model written by hand, centred on the subjects' parameters, which is its best form for
-these data, with a dense mass matrix for theta. `--white` times `to_numpyro`'s default form too.
+Both use the rich design (one compartment, oral, 11 observations a subject) in float64.
+`sample_batch` gets the prior as its reference, as `sample` does. It is also timed without one, and
+inside a `jit` that has XLA's default options. Joint NUTS gets the model written by hand, centred on
+the subjects' parameters, which is its best form for these data, with a dense mass matrix for theta.
+`--white` times `to_numpyro`'s default form too.
 """
 
 import argparse
@@ -55,14 +57,19 @@ def batch(subjects: int) -> None:
     whole = time_sample(MODEL, data)
     print(f"{'sample':<24}{whole}")
     inputs = {"initial": np.zeros((subjects, 3)), "data": (np.tile(TIMES, (subjects, 1)), observed)}
-    call = partial(nlme.sample_batch, logdensity=logdensity, draws=DRAWS)
-    # `sample` sets this option for itself; a pure function leaves it to the outermost jit.
-    program = jax.jit(call, compiler_options=compiler_options())
-    (eta, _), seconds, compiling = timed(partial(program, jax.random.key(0), **inputs))
-    ess = effective_draws(np.asarray(eta).transpose(1, 2, 0)[:, :, None])
-    rate = Rate(subjects, seconds, ess, compiling)
-    print(f"{'sample_batch':<24}{rate}")
-    print(f"{'':<24}{whole.per_second / rate.per_second:>12.2f} x the time of sample (target 2 x)")
+    key, call = jax.random.key(0), partial(nlme.sample_batch, logdensity=logdensity, draws=DRAWS)
+    ways = {
+        "sample_batch": partial(call, reference=OMEGA),
+        "  with no reference": call,
+        "  in a plain jit": jax.jit(partial(call, reference=OMEGA)),
+    }
+    for label, way in ways.items():
+        (eta, _), seconds, compiling = timed(partial(way, key, **inputs))
+        ess = effective_draws(np.asarray(eta).transpose(1, 2, 0)[:, :, None])
+        rate = Rate(subjects, seconds, ess, compiling)
+        target = "" if label.startswith(" ") else " (target 2 x)"
+        print(f"{label:<24}{rate}")
+        print(f"{'':<24}{whole.per_second / rate.per_second:>12.2f} x the time of sample{target}")
 
 
 def theta_from_priors() -> dict[str, Any]:

@@ -54,7 +54,7 @@ class Program:
             )
         options = _devices.compiler_options()
         if serial:
-            options |= _one_kernel.OPTIONS
+            options = _one_kernel.OPTIONS
         elif _devices.on_cpu() and _devices.workers() <= 4:
             # The chunks' own threads fill a few cores, and XLA's would only get in their way.
             options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"

@@ -9,6 +9,8 @@ import jax
 import numpy as np
 from jax.sharding import AxisType, Mesh
 
+from jaxnlme_kernels._compiling import cpu_options
+
 AXIS = "subjects"
 _HOST_MEMORY = 1 << 30
 
@@ -54,8 +56,8 @@ def precision(dtype: np.dtype) -> Iterator[None]:
 
 
 def compiler_options() -> dict[str, Any]:
-    """For an outermost `jit`. Left alone, XLA uses half the width of a CPU that has AVX-512."""
-    return {"xla_cpu_prefer_vector_width": 512} if on_cpu() else {}
+    """For an outermost `jit`."""
+    return cpu_options() if on_cpu() else {}
 
 
 def mesh_of(devices: Any) -> Mesh:

@@ -18,8 +18,7 @@ from jax import Array
 from jax.extend import core
 
 from jaxnlme import _devices
-
-_NEWEST_TESTED_JAX = (0, 12, 1)
+from jaxnlme_kernels._compiling import IS_TESTED_JAX, cpu_options
 
 # Not among them: whatever calls a library or the host (products, factorisations, sorts, callbacks),
 # and scatters.
@@ -46,15 +45,14 @@ OPERATIONS = frozenset((_ARITHMETIC + _FUNCTIONS + _ARRAYS + _CONTROL).split())
 
 # For the outermost `jit`. Such a kernel has one thread, cannot call the library that XLA would use
 # for sums, and vectorises a plain sum but not a tree of them.
-OPTIONS = {
-    "xla_cpu_experimental_ynn_fusion_type": "",
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,tree_reduction_rewriter",
+OPTIONS = cpu_options() | {
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,tree_reduction_rewriter"
 }
 
 
 def available() -> bool:
     wanted = os.environ.get("JAXNLME_ONE_KERNEL") != "0"
-    return wanted and _devices.on_cpu() and jax.__version_info__ <= _NEWEST_TESTED_JAX
+    return wanted and _devices.on_cpu() and IS_TESTED_JAX
 
 
 def suits(jitted: Any, *arguments: Any) -> bool:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxnlme import _devices, _one_kernel
+from jaxnlme import _one_kernel
 from jaxnlme._design import cast
 from jaxnlme._estimation.coordinates import Coordinates
 from jaxnlme._estimation.maximisation import Problem, best_direct, best_omega, model_at, move_means
@@ -110,8 +110,7 @@ def program(terms: Terms, kernel: str, chains: int, serial: bool) -> Callable[..
             return _one_kernel.call(in_turn, *arguments)
         return _run(terms, partial(KERNELS[kernel], serial=False), chains, *arguments), None
 
-    options = _devices.compiler_options() | _one_kernel.OPTIONS if serial else {}
-    return jax.jit(saem, compiler_options=options)
+    return jax.jit(saem, compiler_options=_one_kernel.OPTIONS if serial else {})
 
 
 def _run(

@@ -1,6 +1,7 @@
 """`sample_batch`: the default sampler for any batch of small, independent targets."""
 
 from collections.abc import Callable
+from functools import cache
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -26,6 +27,7 @@ from jaxnlme_kernels._batch_proposals import (
     streams,
 )
 from jaxnlme_kernels._chunks import chunk_width, row
+from jaxnlme_kernels._compiling import cpu_options
 from jaxnlme_kernels._diagnostics import faults, mixing, narrowed, relative_weights, tail
 from jaxnlme_kernels._gaussian import Gaussian
 from jaxnlme_kernels._imh import LONGEST_BLOCK, run_imh, starting_state
@@ -110,7 +112,7 @@ def sample_batch(
         _check_proposal(proposal, broad)
     schedule = Schedule(1, draws, _WARMUP, thin)
     how = {"starts": starts, "refits": refits, "widen": reference is None}
-    return _sample(key, logdensity, initial, data, broad, proposal, schedule, how)
+    return _program()(key, logdensity, initial, data, broad, proposal, schedule, how)
 
 
 def _check_proposal(proposal: Any, reference: Gaussian) -> None:
@@ -130,7 +132,18 @@ def _check_proposal(proposal: Any, reference: Gaussian) -> None:
         )
 
 
-@eqx.filter_jit
+def _program() -> Callable[..., Any]:
+    """Only an outermost `jit` may have options."""
+    probe = jnp.zeros(()) + 0
+    outermost = not isinstance(probe, jax.core.Tracer) and probe.device.platform == "cpu"
+    return _jitted(outermost)
+
+
+@cache
+def _jitted(tuned: bool) -> Callable[..., Any]:
+    return eqx.filter_jit(_sample, compiler_options=cpu_options() if tuned else None)
+
+
 def _sample(
     key: Array,
     logdensity: Callable[[Any, Any], Array],

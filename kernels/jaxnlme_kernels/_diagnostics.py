@@ -155,7 +155,7 @@ def _pareto_k(weights: Any) -> Any:
         weights = (
             weights[..., : group * length].reshape(*weights.shape[:-1], group, -1).max(axis=-2)
         )
-    top = xp.sort(weights, axis=-1)[..., -size - 1 :]
+    top = _sorted(weights)[..., -size - 1 :]
     excess = top[..., 1:] - top[..., :1]
     largest, quartile = excess[..., -1:], xp.maximum(excess[..., None, int(size / 4 - 0.5)], 1e-20)
 
@@ -169,6 +169,13 @@ def _pareto_k(weights: Any) -> Any:
     shape = xp.log(1 - rate * excess).mean(axis=-1)
     shape = (size * shape + 10 * 0.5) / (size + 10)  # a weak prior at 0.5, as in PSIS
     return xp.where(largest[..., 0] < 1e-3, 0, shape)
+
+
+def _sorted(weights: Any) -> Any:
+    """Their bits are in the same order as the weights, and XLA sorts integers 5 times as fast."""
+    if isinstance(weights, np.ndarray):
+        return np.sort(weights, axis=-1)
+    return lax.sort(weights.view(np.int32), is_stable=False).view(np.float32)
 
 
 def faults(info: Mapping[str, Any], chains: int, draws: int) -> dict[str, Any]:
