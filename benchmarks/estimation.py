@@ -5,7 +5,7 @@
 Both start from the same values, with their default settings. `fit` also works out standard errors
 and the log-likelihood; pynlme by default does neither, and is not asked to. Accuracy is the -2LL of
 each estimate, from the same draws. Each size runs in a fresh process with no compile cache, so that
-the first call holds all the compiling.
+the first call holds all the compiling. Then the two take turns, and the median of three counts.
 """
 
 import argparse
@@ -84,7 +84,10 @@ def measure(subjects: int) -> dict[str, Any]:
         theta = function(table, seed)
         return time.perf_counter() - wall, time.process_time() - cpu, theta
 
-    runs = {"first": timed(ours, 0), "again": timed(ours, 1), "peer": timed(peer, 1)}
+    runs = {"first": timed(ours, 0)}
+    turns = [(timed(ours, seed), timed(peer, seed)) for seed in (1, 2, 3)]
+    for name, three in zip(("again", "peer"), zip(*turns, strict=True), strict=True):
+        runs[name] = sorted(three, key=lambda run: run[0])[1]
     return {
         name: (wall, cpu, -2 * nlme.log_likelihood(MODEL.with_theta(theta), table).total)
         if name != "first"

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import threading
 import zlib
 from collections.abc import Callable, Iterator
 from functools import cached_property
@@ -18,7 +17,7 @@ from jaxnlme._data import DataLike, as_rows
 from jaxnlme._design import Design, Group, cast
 from jaxnlme._errors import DataError, ModelError, listing
 from jaxnlme._model import Model
-from jaxnlme._trees import put, take
+from jaxnlme._trees import Gathered, take
 from jaxnlme_kernels._gaussian import Gaussian
 from jaxnlme_kernels._linalg import SMALL
 
@@ -119,19 +118,9 @@ class Study:
     def map(self, function: PerSubject, *arrays: Any, **how: Any) -> Any:
         """`each`, with the results gathered in the order of the subjects."""
         subjects = how.get("subjects")
-        count = len(self if subjects is None else subjects)
-        gathered: list[Any] = []
-        lock = threading.Lock()
-
-        def gather(places: np.ndarray, result: Any) -> None:
-            with lock:
-                if not gathered:
-                    empty = jax.tree.map(lambda a: np.empty((count, *a.shape[1:]), a.dtype), result)
-                    gathered.append(empty)
-            put(gathered[0], places, result)
-
-        self.each(function, gather, *arrays, **how)
-        return gathered[0]
+        gathered = Gathered(len(self if subjects is None else subjects))
+        self.each(function, gathered.put, *arrays, **how)
+        return gathered.tree
 
     def by_record(self, function: PerSubject, *arrays: Any, **how: Any) -> list[np.ndarray]:
         """`each`, for a function that returns (records, ...) for each endpoint.

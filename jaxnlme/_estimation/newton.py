@@ -9,7 +9,8 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy.optimize import brentq
 
-from jaxnlme._estimation.surface import Surface, Totals
+from jaxnlme._estimation.surface import Surface
+from jaxnlme._estimation.totals import Totals
 
 # In log-likelihood: what a full Newton step may still promise, and what Monte Carlo error may cost.
 TOLERANCE, NOISE = 0.002, 0.005
@@ -80,6 +81,14 @@ def climb(
             climber.evaluate_again()
             continue
         escape = None
+        if (
+            not rough
+            and not climber.is_observed
+            and climber.is_near(model.inverse @ at.totals.score)
+        ):
+            # The information here will hold at the maximum, and it makes the last step exact.
+            climber.observe()
+            continue
         if at.gain < tolerance + at.noise:
             if rough:
                 return at
@@ -133,11 +142,12 @@ class _Climber:
     @property
     def is_observed(self) -> bool:
         """Whether the point is so near that of the last `observe` that its result still holds."""
-        if self._observed_at is None:
-            return False
-        moved = self.at.point - self._observed_at
-        near = abs(moved @ self.at.information @ moved) < 1e-4 * self.surface.count
-        return bool(near and np.abs(moved).max(initial=0) < 0.02)
+        return self._observed_at is not None and self.is_near(self.at.point - self._observed_at)
+
+    def is_near(self, step: np.ndarray) -> bool:
+        """Whether a step is too short to change a standard error by more than about 1%."""
+        near = abs(step @ self.at.information @ step) < 2e-4 * self.surface.count
+        return bool(near and np.abs(step).max(initial=0) < 0.02)
 
     def step(self, model: _Model, escape: np.ndarray | None) -> None:
         """Try one step, and keep it unless it does harm."""

@@ -15,12 +15,16 @@ from jaxnlme._likelihood import blank, weighed
 from jaxnlme._proposals import by_size, rehearsals, robust_proposals
 from jaxnlme._rehearsal import stand_ins
 from jaxnlme._study import Study
-from jaxnlme._trees import put, repeat, take
+from jaxnlme._trees import Gathered, put, repeat, take
 from jaxnlme_kernels import _integrals
 from jaxnlme_kernels._gaussian import Gaussian
 from jaxnlme_kernels._mixture import Mixture
 
 _SEARCH_STAGE, _FINAL_STAGE = 500, 501
+
+# (subjects, their sums, the laws that whitened them, the draws of each) -> a pytree of arrays.
+# The subjects are on the last axis throughout.
+Reduce = Callable[[np.ndarray, Sums, Gaussian, int], Any]
 
 
 class _Part(NamedTuple):
@@ -77,20 +81,34 @@ class Slab:
                 places, weights, mean, factor = take(part, efforts == effort)
                 yield places, int(effort), weights, Gaussian(mean - locations[places, None], factor)
 
-    def sums(
-        self, study: Study, locations: np.ndarray, direct: tuple[str, ...], blocks: int, chosen: Any
-    ) -> tuple[Sums, Gaussian, np.ndarray]:
-        """For the `chosen`: their sums, the laws that whitened them, and their counts of draws."""
-        count, p = locations.shape
-        size = 1 + 2 * p + len(direct)
-        sums = Sums(np.zeros(count), np.zeros((count, 2, size, size)), np.zeros(count))  # type: ignore[arg-type]
-        first = Gaussian(np.zeros((count, p)), np.zeros((count, p, p)))  # type: ignore[arg-type]
-        draws = np.zeros(count)
-        for places, effort, weights, laws in self._alike(locations, chosen):
-            result = _sums(study, self.subjects[places], weights, laws, direct, blocks * effort)
-            used = jax.tree.map(lambda array: array[:, 0].astype(study.dtype), laws)
-            put((sums, first, draws), places, (result, used, BLOCK * blocks * effort))
-        return sums, first, draws
+    def reduced(
+        self,
+        reduce: Reduce,
+        study: Study,
+        locations: np.ndarray,
+        direct: tuple[str, ...],
+        blocks: int,
+        chosen: np.ndarray,
+    ) -> Any:
+        """What `reduce` makes of weighted draws, with zeros for the subjects not `chosen`.
+
+        It runs on each chunk as that is done: in the cache, and while the next is being drawn.
+        """
+        gathered = Gathered(len(self.subjects))
+
+        def draw(places: np.ndarray, effort: int, weights: np.ndarray, laws: Gaussian) -> None:
+            def consume(part: np.ndarray, sums: Sums) -> None:
+                first = jax.tree.map(lambda array: array[part, 0].astype(study.dtype), laws)
+                sums, first = jax.tree.map(_subjects_last, (sums, first))
+                with np.errstate(all="ignore"):
+                    rows = reduce(self.subjects[places[part]], sums, first, BLOCK * blocks * effort)
+                gathered.put(places[part], jax.tree.map(lambda a: np.moveaxis(a, -1, 0), rows))
+
+            _sums(study, consume, self.subjects[places], weights, laws, direct, blocks * effort)
+
+        for alike in self._alike(locations, chosen):
+            draw(*alike)
+        return gathered.tree
 
     def likelihoods(self, study: Study, locations: np.ndarray, draws: int) -> list[np.ndarray]:
         """From fresh draws: each subject's log-likelihood, its variance, and if it is reliable."""
@@ -108,16 +126,22 @@ class Slab:
         return self._journal.step(compute)
 
 
+def _subjects_last(array: np.ndarray) -> np.ndarray:
+    return np.ascontiguousarray(np.moveaxis(array, 0, -1), float)
+
+
 def _sums(
     study: Study,
+    consume: Callable[[np.ndarray, Sums], None],
     subjects: np.ndarray,
     weights: Any,
     laws: Gaussian,
     direct: tuple[str, ...],
     blocks: int,
-) -> Sums:
-    return study.map(
+) -> None:
+    study.each(
         weighted_sums,
+        consume,
         weights,
         laws,
         subjects=subjects,
@@ -134,8 +158,9 @@ def slab_rehearsals(study: Study, direct: tuple[str, ...]) -> list[Callable[[], 
     few, laws = stand_ins(study, np.arange(len(study)))
     # One random effect seldom needs the second size.
     laws = laws if len(study.prior.mean) > 1 else laws[:1]
+    sums = partial(_sums, study, lambda *_: None, few)
     return [
         *rehearsals(study, few, laws),
-        *(partial(_sums, study, few, law.weights, law.components, direct, 0) for law in laws),
+        *(partial(sums, law.weights, law.components, direct, 0) for law in laws),
         *(partial(weighed, study, few, law, 0, _FINAL_STAGE) for law in laws),
     ]

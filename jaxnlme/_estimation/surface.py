@@ -2,82 +2,24 @@
 
 from __future__ import annotations
 
-import copy
 from functools import cache, partial
-from typing import NamedTuple
 
-import jax
 import numpy as np
 
-from jaxnlme._design import cast
 from jaxnlme._devices import sum_over_processes
 from jaxnlme._errors import ModelError
 from jaxnlme._estimation.coordinates import Coordinates
 from jaxnlme._estimation.journal import Journal
-from jaxnlme._estimation.scores import BLOCK, Moments, moments, without_eta
+from jaxnlme._estimation.scores import BLOCK, without_eta
 from jaxnlme._estimation.slab import Slab
+from jaxnlme._estimation.totals import Here, Shares, Totals
 from jaxnlme._proposals import SLAB
 from jaxnlme._study import Study
-from jaxnlme._trees import put
+from jaxnlme._trees import put, take
 
 # Draws times `work`, up to which a pass over the subjects takes no time to speak of.
 _SLIGHT = 1 << 16
 _FEWEST_BLOCKS, _MOST_BLOCKS = 4, 256
-
-
-class Totals(NamedTuple):
-    """Sums over the subjects. Slopes are in `Coordinates`."""
-
-    value: np.ndarray
-    variance: np.ndarray  # of `value`, by Monte Carlo
-    score: np.ndarray
-    noise: np.ndarray  # the Monte Carlo covariance of `score`
-    outer: np.ndarray  # of the products of the subjects' scores
-    complete: np.ndarray  # the diagonal of the information that there would be with eta known
-    stein: np.ndarray  # (2, 2 p): what should be 0 for a smooth density, and its variance
-
-
-class _Here:
-    """One theta, with what turns conditional moments there into scores."""
-
-    def __init__(self, study: Study, coordinates: Coordinates, point: np.ndarray) -> None:
-        self.terms = terms = coordinates.terms
-        theta = coordinates.theta(point)
-        self.study = copy.copy(study)
-        with np.errstate(over="ignore"):
-            rounded = theta.astype(study.dtype)
-        model = study.model.with_theta(dict(zip(terms.names, rounded, strict=True)))
-        self.study.model = cast(model, study.dtype)
-        self.direct = terms.named(terms.direct)
-        self.precision = np.linalg.inv(coordinates.omega(theta))
-        self.targets = terms.targets(len(self.precision))
-        self.coefficients = coordinates.linked(theta)[list(terms.linear)]
-        self.by_linear = coordinates.basis[list(terms.linear)].T
-        self.by_direct = coordinates.slopes(lambda theta: theta[list(terms.direct)], point)
-        self.by_omega = self.precision @ coordinates.slopes(coordinates.omega, point)
-
-    def covariates(self, subjects: np.ndarray) -> np.ndarray:
-        return self.terms.covariates(self.study.design.baseline, subjects)
-
-    def locations(self, subjects: np.ndarray) -> np.ndarray:
-        return (self.covariates(subjects) * self.coefficients) @ self.targets
-
-    def scores(self, found: Moments, subjects: np.ndarray) -> np.ndarray:
-        """(free, subjects), by Fisher's identity."""
-        pulls = (self.targets @ self.precision @ found.mean) * self.covariates(subjects).T
-        second = found.covariance + found.mean[:, None] * found.mean
-        spread = np.tensordot(self.by_omega @ self.precision, second, 2)
-        spread -= np.einsum("aii->a", self.by_omega)[:, None]
-        return self.by_linear @ pulls + spread / 2 + self.by_direct @ found.slopes
-
-    def complete(self, subjects: np.ndarray, slope_products: np.ndarray) -> np.ndarray:
-        covariates = self.covariates(subjects)
-        normal = (covariates.T @ covariates) * (self.targets @ self.precision @ self.targets.T)
-        return (
-            np.einsum("ai,ij,aj->a", self.by_linear, normal, self.by_linear)
-            + np.einsum("aij,aji->a", self.by_omega, self.by_omega) * len(subjects) / 2
-            + np.einsum("ai,ij,aj->a", self.by_direct, slope_products, self.by_direct)
-        )
 
 
 class Surface:
@@ -116,7 +58,7 @@ class Surface:
     def evaluate(self, point: np.ndarray) -> Totals | None:
         """None where theta is impossible, or the likelihood or its slope is not finite."""
         try:
-            here = _Here(self.study, self.coordinates, point)
+            here = Here(self.study, self.coordinates, point)
         except ModelError:
             return None
         stale = self._built is None
@@ -140,25 +82,25 @@ class Surface:
             return self.evaluate(point)
         return totals
 
-    def _watched(self, here: _Here, slab: Slab, stale: bool) -> list[np.ndarray]:
+    def _watched(self, here: Here, slab: Slab, stale: bool) -> list[np.ndarray]:
         """One pass, and another with new proposals for the subjects whose weights have decayed."""
         if not self.p:
             return self._journal.step(partial(self._exact, here, slab))
         locations, everyone = here.locations(slab.subjects), np.ones(len(slab.subjects), bool)
         if stale:
             slab.renew(here.study, locations, everyone)
-        held: list[tuple] = []
+        shares = partial(slab.reduced, partial(here.shares, self.controlled), here.study, locations)
+        held: list[Shares] = []
 
         def first_pass() -> list[np.ndarray]:
-            held.append(slab.sums(here.study, locations, here.direct, self.blocks, everyone))
-            return self._reduced(here, slab, *held[0])
+            held.append(shares(here.direct, self.blocks, everyone))
+            return here.totals(slab.subjects, held[0])
 
         def second_pass() -> list[np.ndarray]:
-            chosen = worn if held else everyone
-            new = slab.sums(here.study, locations, here.direct, self.blocks, chosen)
+            new = shares(here.direct, self.blocks, worn if held else everyone)
             if held:
-                put(held[0], worn, jax.tree.map(lambda array: array[worn], new))
-            return self._reduced(here, slab, *(held[0] if held else new))
+                put(held[0], worn, take(new, worn))
+            return here.totals(slab.subjects, held[0] if held else new)
 
         result = self._journal.step(first_pass)
         worn = ~(result[-2] > 0.5 * slab.efficiency) & ~np.isnan(slab.efficiency)
@@ -168,31 +110,7 @@ class Surface:
         slab.efficiency = np.where(np.isnan(slab.efficiency), result[-2], slab.efficiency)
         return result
 
-    def _reduced(self, here: _Here, slab: Slab, *drawn: object) -> list[np.ndarray]:
-        """The fields of `Totals`, and then each subject's efficiency and moments of eta."""
-        (top, products, squared_weights), first, draws = jax.tree.map(_subjects_last, drawn)
-        whole, direct = products.sum(axis=0), slice(1 + 2 * self.p, None)
-        with np.errstate(all="ignore"):
-            # A half that has no weight at all says nothing of the error.
-            half = np.where(products[0, 0, 0] > 1e-6 * whole[0, 0], products[0], products[1])
-            found, rough = (moments(each, first, self.controlled) for each in (whole, half))
-            scores = here.scores(found, slab.subjects)
-            error = here.scores(rough, slab.subjects) - scores
-            variance = (2 * half[0, 0] / whole[0, 0] - 1) ** 2
-            totals = Totals(
-                (top + np.log(whole[0, 0] / draws) + variance / 2).sum(),
-                variance.sum(),
-                scores.sum(axis=1),
-                error @ error.T,
-                scores @ scores.T,
-                here.complete(slab.subjects, (whole[direct, direct] / whole[0, 0]).sum(axis=-1)),
-                np.stack([found.stein, (rough.stein - found.stein) ** 2]).sum(axis=-1),
-            )
-            sd = np.sqrt(np.maximum(np.einsum("iis->si", found.covariance), 0))
-            efficiency = whole[0, 0] ** 2 / (squared_weights * draws)
-        return [*totals, efficiency.astype(np.float32), np.stack([found.mean.T, sd])]
-
-    def _exact(self, here: _Here, slab: Slab) -> list[np.ndarray]:
+    def _exact(self, here: Here, slab: Slab) -> list[np.ndarray]:
         values, slopes = _without_eta(here, slab)
         with np.errstate(all="ignore"):
             scores = here.by_direct @ slopes.T
@@ -227,7 +145,7 @@ class Surface:
 
     def _score(self, point: np.ndarray, blocks: int) -> np.ndarray:
         try:
-            here = _Here(self.study, self.coordinates, point)
+            here = Here(self.study, self.coordinates, point)
         except ModelError:
             return np.full(len(point), np.nan)
 
@@ -235,10 +153,9 @@ class Surface:
             if not self.p:
                 return [here.by_direct @ _without_eta(here, slab)[1].sum(axis=0)]
             locations, everyone = here.locations(slab.subjects), np.ones(len(slab.subjects), bool)
-            sums, first, _ = slab.sums(here.study, locations, here.direct, blocks, everyone)
-            products, first = jax.tree.map(_subjects_last, (sums.products.sum(axis=1), first))
-            found = moments(products, first, self.controlled)
-            return [here.scores(found, slab.subjects).sum(axis=1)]
+            scores = partial(here.scores_alone, self.controlled)
+            rows = slab.reduced(scores, here.study, locations, here.direct, blocks, everyone)
+            return [rows.sum(axis=0)]
 
         with np.errstate(all="ignore"):
             parts = [self._journal.step(partial(compute, slab))[0] for slab in self._slabs]
@@ -246,7 +163,7 @@ class Surface:
 
     def likelihoods(self, point: np.ndarray) -> list[np.ndarray]:
         """As in `Slab.likelihoods`, for all subjects. Call it after `evaluate` near that point."""
-        here = _Here(self.study, self.coordinates, point)
+        here = Here(self.study, self.coordinates, point)
         if not self.p:
             values = np.concatenate([_without_eta(here, slab)[0] for slab in self._slabs])
             return [values, np.zeros_like(values), np.isfinite(values)]
@@ -261,13 +178,9 @@ def work(study: Study, subjects: np.ndarray) -> float:
     return study.cost * max(len(subjects), float(records) / 12)
 
 
-def _without_eta(here: _Here, slab: Slab) -> list[np.ndarray]:
+def _without_eta(here: Here, slab: Slab) -> list[np.ndarray]:
     how = {"subjects": slab.subjects, "lanes": 1 + len(here.direct), "direct": here.direct}
     return [part.astype(float) for part in here.study.map(without_eta, **how)]
-
-
-def _subjects_last(array: np.ndarray) -> np.ndarray:
-    return np.ascontiguousarray(np.moveaxis(array, 0, -1))
 
 
 def _summed(parts: list[list[np.ndarray]]) -> Totals:

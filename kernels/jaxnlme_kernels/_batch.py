@@ -134,14 +134,15 @@ def _check_proposal(proposal: Any, reference: Gaussian) -> None:
 
 def _program() -> Callable[..., Any]:
     """Only an outermost `jit` may have options."""
-    probe = jnp.zeros(()) + 0
+    probe: Any = jnp.zeros(()) + 0
     outermost = not isinstance(probe, jax.core.Tracer) and probe.device.platform == "cpu"
     return _jitted(outermost)
 
 
 @cache
 def _jitted(tuned: bool) -> Callable[..., Any]:
-    return eqx.filter_jit(_sample, compiler_options=cpu_options() if tuned else None)
+    options: Any = {"compiler_options": cpu_options()} if tuned else {}
+    return eqx.filter_jit(_sample, **options)
 
 
 def _sample(

@@ -149,15 +149,15 @@ def test_intervals_cover_the_truth():
 
 
 def test_an_interrupted_fit_goes_on_to_the_same_result(tmp_path, monkeypatch):
-    table, sums, calls, limit = study(1)[1], Slab.sums, [], [np.inf]
+    table, reduced, calls, limit = study(1)[1], Slab.reduced, [], [np.inf]
 
     def counted(*arguments):
         if len(calls) >= limit[0]:
             raise KeyboardInterrupt
         calls.append(None)
-        return sums(*arguments)
+        return reduced(*arguments)
 
-    monkeypatch.setattr(Slab, "sums", counted)
+    monkeypatch.setattr(Slab, "reduced", counted)
     how = {"iterations": (3, 0), "starts": 1}
     whole, needed = nlme.fit(MODEL, table, **how), len(calls)
     limit[0] = needed + needed // 2
