@@ -5,8 +5,9 @@
 Both use the rich design (one compartment, oral, 11 observations a subject) in float64.
 `sample_batch` gets the prior as its reference, as `sample` does. It is also timed without one, and
 inside a `jit` that has XLA's default options. Joint NUTS gets the model written by hand, centred on
-the subjects' parameters, which is its best form for these data, with a dense mass matrix for theta.
-`--white` times `to_numpyro`'s default form too.
+the subjects' parameters, which is its best form for these data. Its warm-up often ends on overlong
+trajectories, so it is tried with several limits on their depth, and with a dense or a diagonal mass
+matrix for theta. The best counts. `--white` times `to_numpyro`'s default form too.
 """
 
 import argparse
@@ -130,9 +131,13 @@ def bayes(subjects: int, draws: int, white: bool) -> None:
     start = MODEL.theta | {"eta_white": np.zeros((subjects, 3))}
     for name, eta in nlme.laplace(MODEL, data).eta.items():
         start[f"log_{name}"] = np.log(MODEL.theta[name]) + eta.to_numpy()
-    nuts = partial(NUTS, dense_mass=[tuple(PRIORS)], init_strategy=init_to_value(values=start))
+    nuts = partial(NUTS, init_strategy=init_to_value(values=start))
     arrays = jnp.tile(TIMES, (subjects, 1)), jnp.asarray(observed)
-    peers = [time_kernel("joint NUTS, centred", nuts(centred), warmup, draws, *arrays)]
+    peers = []
+    for dense, depth in ((True, 7), (False, 8), (False, 7), (False, 6), (False, 5)):
+        kernel = nuts(centred, dense_mass=dense and [tuple(PRIORS)], max_tree_depth=depth)
+        label = f"NUTS, {'dense' if dense else 'diagonal'}, depth {depth}"
+        peers.append(time_kernel(label, kernel, warmup, draws, *arrays))
     if white:
         joint = nlme.to_numpyro(MODEL, data)
         kernel = nuts(lambda: joint(theta_from_priors()))
