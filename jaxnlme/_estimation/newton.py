@@ -101,7 +101,7 @@ def climb(
                 return at
         if len(at.path) >= steps or climber.radius < 1e-7:
             at.trouble = "steps" if len(at.path) >= steps else "stuck"
-            if not rough:
+            if not (rough or climber.is_observed):
                 climber.observe()
             return at
         climber.step(model, escape)
