@@ -59,7 +59,7 @@ def cases(*options, in_ci):
     ),
 )
 def test_every_kernel_matches_quadrature(structure, kernel):
-    posterior = nlme.sample(MODELS[structure], SUBJECT, kernel=kernel, draws=2000)
+    posterior = nlme.sample(MODELS[structure], SUBJECT, kernel=kernel, draws=4000)
     mean = (GRID * MASS).sum((1, 2)) / MASS.sum()
     sd = np.sqrt((GRID**2 * MASS).sum((1, 2)) / MASS.sum() - mean**2)
     etas = posterior.eta.to_array().to_numpy().reshape(2, -1)
