@@ -20,6 +20,7 @@ from jaxnlme._trees import put, take
 # Draws times `work`, up to which a pass over the subjects takes no time to speak of.
 _SLIGHT = 1 << 16
 _FEWEST_BLOCKS, _MOST_BLOCKS = 4, 256
+_BIAS_SHOWS = 1024  # subjects, up to which the bias of the score is lost in its noise
 
 
 class Surface:
@@ -89,7 +90,8 @@ class Surface:
         locations, everyone = here.locations(slab.subjects), np.ones(len(slab.subjects), bool)
         if stale:
             slab.renew(here.study, locations, everyone)
-        shares = partial(slab.reduced, partial(here.shares, self.controlled), here.study, locations)
+        reduce = partial(here.shares, controlled=self.controlled, unbiased=self.count > _BIAS_SHOWS)
+        shares = partial(slab.reduced, reduce, here.study, locations)
         held: list[Shares] = []
 
         def first_pass() -> list[np.ndarray]:
@@ -153,7 +155,7 @@ class Surface:
             if not self.p:
                 return [here.by_direct @ _without_eta(here, slab)[1].sum(axis=0)]
             locations, everyone = here.locations(slab.subjects), np.ones(len(slab.subjects), bool)
-            scores = partial(here.scores_alone, self.controlled)
+            scores = partial(here.scores_alone, controlled=self.controlled)
             rows = slab.reduced(scores, here.study, locations, here.direct, blocks, everyone)
             return [rows.sum(axis=0)]
 

@@ -65,21 +65,37 @@ class Here:
         return (self.covariates(subjects) * self.coefficients) @ self.targets
 
     def shares(
-        self, controlled: bool, subjects: np.ndarray, sums: Sums, first: Gaussian, draws: int
+        self,
+        subjects: np.ndarray,
+        sums: Sums,
+        first: Gaussian,
+        draws: int,
+        *,
+        controlled: bool,
+        unbiased: bool,
     ) -> Shares:
-        """With the subjects on the last axis, in the arguments and in the result."""
+        """With the subjects on the last axis, in the arguments and in the result.
+
+        A weighted mean has a bias of the order of 1 / draws, which does not average out over the
+        subjects. For `unbiased` scores, a jackknife over the two independent halves removes it.
+        """
         top, products, squared_weights = map(np.asarray, sums)
         whole, direct = products.sum(axis=0), slice(1 + 2 * len(self.precision), None)
-        # A half that has no weight at all says nothing of the error.
-        half = np.where(products[0, 0, 0] > 1e-6 * whole[0, 0], products[0], products[1])
+        # A half that has no weight at all says nothing of the error, or of the bias.
+        weighty = products[:, 0, 0] > 1e-6 * whole[0, 0]
+        half = np.where(weighty[0], products[0], products[1])
         found, rough = (moments(each, first, controlled) for each in (whole, half))
         scores = self._scores(found, subjects)
+        error = self._scores(rough, subjects) - scores
+        if unbiased:
+            other = self._scores(moments(products[1], first, controlled), subjects) - scores
+            scores = scores - np.where(weighty.all(axis=0), (error + other) / 2, 0)
         variance = (2 * half[0, 0] / whole[0, 0] - 1) ** 2
         return Shares(
             top + np.log(whole[0, 0] / draws) + variance / 2,
             variance,
             scores,
-            self._scores(rough, subjects) - scores,
+            error,
             whole[direct, direct] / whole[0, 0],
             np.stack([found.stein, (rough.stein - found.stein) ** 2]),
             (whole[0, 0] ** 2 / (squared_weights * draws)).astype(np.float32),
@@ -87,9 +103,9 @@ class Here:
         )
 
     def scores_alone(
-        self, controlled: bool, subjects: np.ndarray, sums: Sums, first: Gaussian, draws: int
+        self, subjects: np.ndarray, sums: Sums, first: Gaussian, draws: int, *, controlled: bool
     ) -> np.ndarray:
-        """The `score` of `shares`."""
+        """The `score` of `shares`, with its bias, which differences all but cancel."""
         whole = np.asarray(sums.products).sum(axis=0)
         return self._scores(moments(whole, first, controlled), subjects)
 

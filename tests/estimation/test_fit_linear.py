@@ -190,9 +190,9 @@ def test_with_everything_fixed_it_gives_the_likelihood():
     )
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize(("subjects", "dtype"), [(16, "float32"), (20_000, "float32")])
-def test_float32_and_many_subjects_are_as_exact(subjects, dtype):
+@pytest.mark.parametrize("subjects", [pytest.param(16, marks=pytest.mark.slow), 20_000])
+def test_float32_and_many_subjects_are_as_exact(subjects):
+    """With many, a bias in each subject's score that is far below its noise moves the estimate."""
     values, table = study(1, subjects)
     start = MODEL.with_theta({"a": 3.0, "omega_b": 3.0, "additive": 1.5})
-    assert_exact(nlme.fit(start, table, dtype=dtype), values)
+    assert_exact(nlme.fit(start, table, dtype="float32"), values)
