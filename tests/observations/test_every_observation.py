@@ -34,6 +34,11 @@ both_precisions = pytest.mark.parametrize("dtype", ["float64", pytest.param("flo
 
 NEAR, FAR = (-2.0, 0.0, 0.3, 2.5), (-15.0, -8.0, 8.0, 15.0)
 SIMULATED = 4000
+# Censoring from above with a proportional error makes a wall, at which the usual step diverges.
+CAUTIOUS = {
+    "hmc": nlme.kernels.HMC(target_acceptance=0.99),
+    "nuts": nlme.kernels.NUTS(target_acceptance=0.99),
+}
 
 
 def subjects(table, name):
@@ -176,6 +181,7 @@ def run(function, scalar, **options):
 def test_its_conditional_draws_match_quadrature(name, options):
     table, answers = exact()
     draws, ess = {"rwm": (400, 800), "auto": (2000, 2500)}.get(options["kernel"], (2000, 500))
+    options = options | {"kernel": CAUTIOUS.get(options["kernel"], options["kernel"])}
     posterior = run(nlme.sample, name in SCALAR, draws=draws, **options)
     for subject, _ in subjects(table, name):
         assert_draws_follow(posterior.draws["x"].sel(id=subject), answers[subject][1], ess)
