@@ -56,7 +56,7 @@ def test_the_order_of_the_subjects_changes_nothing(references):
 @pytest.mark.slow
 def test_a_mirror_image_is_reported_and_not_taken(references):
     theophylline = references["theophylline"]
-    start = theophylline.model.with_theta({"ka": 1.0, "V": 20.0, "CL": 0.5})
+    start = theophylline.model.with_theta({"ka": 0.7, "V": 15.0, "CL": 2.8})
     results = [nlme.fit(start, theophylline.data(), seed=seed, starts=25) for seed in range(3)]
     assert all(theophylline.miss(result) <= 1 for result in results)
     assert any("Another maximum" in note for result in results for note in result.notes)
