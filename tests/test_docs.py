@@ -44,6 +44,7 @@ def test_a_page_runs_from_the_top(page):
     assert "nlme" in names
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("example", EXAMPLES, ids=by_name)
 def test_an_example_runs(example, monkeypatch, capsys):
     monkeypatch.setattr(

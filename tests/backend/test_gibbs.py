@@ -27,6 +27,7 @@ def mean_and_error(draws):
     return draws.mean(), draws.std() / np.sqrt(effective_sample_size(draws))
 
 
+@pytest.mark.slow
 def test_the_posterior_is_that_of_joint_nuts(example):
     """The peer is written out in plain NumPyro, and shares no code with the kernel."""
     columns = ("Time", "Dose", "Wt", "conc")
@@ -59,21 +60,12 @@ def test_the_posterior_is_that_of_joint_nuts(example):
             )
             assert abs(a - b) < 4 * np.hypot(*errors), (name, power)
         assert effective_sample_size(np.asarray(ours[name])) > 400
-
-
-def test_subjects_that_are_stuck_are_named(example):
-    kernel, state = example["kernel"], example["mcmc"].last_state
     assert example["subjects"]["reliable"].all()
-    stuck = state.moves._replace(longest=np.asarray(state.moves.longest) + 500 * np.eye(12)[4])
-    with pytest.warns(nlme.ReliabilityWarning, match="subjects 5 hardly"):
-        table = kernel.diagnostics(state._replace(moves=stuck))
-    assert list(table.index[~table["reliable"]]) == [5]
 
 
-@pytest.mark.slow
-def test_binary_data_in_two_groups_with_priors_as_a_function(monkeypatch):
-    """Skewed conditionals and a wide posterior of theta, against a grid."""
-    monkeypatch.setattr("jaxnlme._design._PADDING_WORTH_A_COMPILE", 0)
+@pytest.fixture(scope="module")
+def binary():
+    """Binary data in two groups of subjects, with the priors as a function."""
     rng = np.random.default_rng(0)
     counts = np.tile([1, 6], 10)
     ids = np.repeat(np.arange(20), counts)
@@ -84,11 +76,27 @@ def test_binary_data_in_two_groups_with_priors_as_a_function(monkeypatch):
         omega = jnp.exp(numpyro.sample("log_omega", dist.Normal(0.5, 0.5)))
         return {"a": numpyro.sample("a", dist.Normal(0, sd)), "omega_a": omega}
 
-    kernel = nlme.Gibbs(model, table, priors)
-    mcmc = MCMC(kernel, num_warmup=300, num_samples=20_000, progress_bar=False)
-    mcmc.run(jax.random.key(0), 2.0, extra_fields=("eta",))
-    assert kernel.diagnostics(mcmc.last_state)["reliable"].all()
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("jaxnlme._design._PADDING_WORTH_A_COMPILE", 0)
+        kernel = nlme.Gibbs(model, table, priors)
+        mcmc = MCMC(kernel, num_warmup=300, num_samples=20_000, progress_bar=False)
+        mcmc.run(jax.random.key(0), 2.0, extra_fields=("eta",))
+    return table, kernel, mcmc
 
+
+def test_subjects_that_are_stuck_are_named(binary):
+    _, kernel, mcmc = binary
+    state = mcmc.last_state
+    assert kernel.diagnostics(state)["reliable"].all()
+    longest = np.asarray(state.moves.longest) + 10_000 * np.eye(20)[4]
+    with pytest.warns(nlme.ReliabilityWarning, match="subjects 4 hardly"):
+        table = kernel.diagnostics(state._replace(moves=state.moves._replace(longest=longest)))
+    assert list(table.index[~table["reliable"]]) == [4]
+
+
+def test_skewed_conditionals_and_a_wide_posterior_of_theta_match_a_grid(binary):
+    table, _, mcmc = binary
+    ids, counts = table["id"], np.bincount(table["id"])
     a, log_omega = np.meshgrid(np.linspace(-4, 7, 80), np.linspace(-2, 3, 80))
     nodes = np.linspace(-6, 6, 200)
     chance = special.expit(a[..., None] + np.exp(log_omega)[..., None] * nodes)

@@ -146,6 +146,7 @@ def test_a_float32_gradient_lowers_for_accelerators_with_no_float64():
     assert "callback" not in text
 
 
+@pytest.mark.slow
 def test_the_network_example_learns_the_curve():
     example = Path(__file__).parents[2] / "examples" / "neural_network.py"
     with jax.enable_x64(False):

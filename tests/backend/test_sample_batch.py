@@ -124,6 +124,7 @@ def test_it_lowers_for_accelerators_with_no_float64_and_no_callback():
     assert dict(jax.config.values) == before
 
 
+@pytest.mark.slow
 def test_the_item_response_example_finds_the_truth():
     names = runpy.run_path(str(HERE.parents[1] / "examples" / "item_response.py"), None, "__main__")
     assert names["reliable"].all()

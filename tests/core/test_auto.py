@@ -69,7 +69,8 @@ def test_a_single_observation_for_each_subject():
     assert_right_or_marked(nlme.sample(model, data), oral_quadrature(model, data, 120))
 
 
-@pytest.mark.parametrize("p", [10, pytest.param(20, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("p", [10, 20])
 def test_many_random_effects_against_a_long_run_of_nuts(p):
     model = exponentials_model(p)
     data = nlme.simulate(model, oral_design(2, np.geomspace(0.05, 100, 16)))

@@ -107,6 +107,7 @@ def check_likelihood(found, monolix):
     assert -2 * found.total == pytest.approx(monolix, abs=4 * error)
 
 
+@pytest.mark.slow
 def test_monolixs_lag_model_of_warfarin(shared):
     folder = shared / "warfarin" / "monolix"
     names = {"lag": "Tlag", "ka": "ka", "V": "V", "CL": "Cl"}

@@ -7,9 +7,9 @@ import jaxnlme as nlme
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxnlme.DataWarning")
 
-IN_CI = ["warfarin", "toenail", "lung"]
+IN_CI = ["toenail", "lung"]
 OTHERS = ["theophylline", "epilepsy", "rapi", "rapi, zero-inflated", "knee", "PD1", "oxboys"]
-OTHERS += ["pheno", "yield", "w1", "w2", "Infusion_2CPT", "Oral_1CPTMM"]
+OTHERS += ["warfarin", "pheno", "yield", "w1", "w2", "Infusion_2CPT", "Oral_1CPTMM"]
 
 
 @pytest.mark.parametrize("name", IN_CI + [pytest.param(n, marks=pytest.mark.slow) for n in OTHERS])

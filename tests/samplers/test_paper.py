@@ -26,6 +26,7 @@ def test_the_mean_squared_jumps_are_the_published_ones(table):
     np.testing.assert_allclose(imh["published msjd"], [0.061, 0.004, 0.018])
 
 
+@pytest.mark.slow
 def test_imh_and_nuts_are_far_ahead_for_each_iteration(table):
     ess = table["ess"].unstack()
     assert (ess.loc[["nlme-IMH", "NUTS"]].min() > 2 * ess.loc[["RWM", "MALA"]].max()).all()
