@@ -14,6 +14,7 @@ import jaxnlme as nlme
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+LONG_PAGES = ("backend.md", "estimation.md", "files.md", "samplers.md")
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
 OTHER_TESTS = "".join(path.read_text() for path in (ROOT / "tests").glob("*/*.py"))
 # The rest are run by tests that also check their results.
@@ -35,7 +36,15 @@ def in_an_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if BLOCK.search(p.read_text())], ids=by_name)
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param(page, marks=[pytest.mark.slow] * (page.name in LONG_PAGES))
+        for page in PAGES
+        if BLOCK.search(page.read_text())
+    ],
+    ids=by_name,
+)
 def test_a_page_runs_from_the_top(page):
     text, names = page.read_text(), {"__name__": "__main__"}
     for block in BLOCK.finditer(text):

@@ -56,6 +56,7 @@ def test_the_quadrature_of_these_tests_matches_the_reference(shared):
     assert (found - exact.loc[found.index]).abs().max(axis=None) < 0.005
 
 
+@pytest.mark.slow
 def test_warfarin_at_its_fitted_theta_on_ten_seeds(shared):
     data = pd.read_csv(shared / "warfarin" / "warfarin_pk.csv")
     exact = oral_quadrature(fitted_model(), data, 100)

@@ -109,6 +109,7 @@ def kernels(monkeypatch):
     return found
 
 
+@pytest.mark.slow
 def test_the_switch_changes_the_programs_and_not_the_draws(kernels, monkeypatch):
     model = oral_model()
     data = simulated_study(model, 8, seed=0)

@@ -33,6 +33,7 @@ def test_imh_and_nuts_are_far_ahead_for_each_iteration(table):
     assert (table["agreement"] == 1).all()
 
 
+@pytest.mark.slow
 def test_with_no_file_the_command_simulates_a_subject_and_says_so(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr("sys.argv", ["paper.py", "--quick", "--out", str(tmp_path)])
     paper.main()

@@ -31,6 +31,7 @@ def test_the_joint_density_is_scipys():
     assert float(plain) - 60 * np.log(np.linalg.det(factor)) == pytest.approx(exact, rel=1e-10)
 
 
+@pytest.mark.slow
 def test_plain_mcmc_matches_quadrature():
     mcmc = MCMC(
         NUTS(nlme.to_numpyro(MODEL, table())), num_warmup=150, num_samples=400, progress_bar=False
