@@ -14,6 +14,7 @@ import pandas as pd
 from jax import Array, lax
 from numpyro.handlers import substitute
 from numpyro.infer.hmc import HMCState, hmc
+from numpyro.infer.hmc_util import euclidean_kinetic_energy
 from numpyro.infer.mcmc import MCMCKernel
 from numpyro.infer.util import ParamInfo, constrain_fn, initialize_model, potential_energy
 from numpyro.util import is_prng_key
@@ -26,7 +27,7 @@ from jaxnlme._model import Model
 from jaxnlme._predict import check_start
 from jaxnlme._study import Study
 from jaxnlme._traced import batches_of, in_precision
-from jaxnlme_kernels._base import choose
+from jaxnlme_kernels._base import choose, screened
 
 _TUNED_AT = (0, 0.08, 0.25, 0.6)  # shares of the warm-up
 _LEAST_MOVED = 0.2  # of the sweeps
@@ -60,6 +61,11 @@ class GibbsState(NamedTuple):
     recent: dict[str, Array]  # a running mean of `z`, at which the proposals are tuned
     moves: _Moves
     rng_key: Array
+
+
+def kinetic_energy(inverse_mass: Any, momentum: Any) -> Array:
+    """NumPyro's can overflow to -inf under a dense mass matrix, and NUTS then takes the step."""
+    return jnp.abs(euclidean_kinetic_energy(inverse_mass, momentum))
 
 
 class Gibbs(MCMCKernel):
@@ -110,7 +116,9 @@ class Gibbs(MCMCKernel):
         self._batches = batches_of(self._design, self._dtype)
         self._across = jax.tree.map(lambda array: np.moveaxis(array, 0, -1).copy(), self._batches)
         self._warmup = num_warmup
-        start_nuts, self._sample_fn = hmc(potential_fn_gen=self._potential, algo="NUTS")
+        start_nuts, self._sample_fn = hmc(
+            potential_fn_gen=self._potential, kinetic_fn=kinetic_energy, algo="NUTS"
+        )
         arguments = (model_args, model_kwargs or {})
         if init_params is None:
             found = initialize_model(
@@ -203,7 +211,7 @@ class Gibbs(MCMCKernel):
             model = self._model_at(z, arguments)
             parts = zip(lax.optimization_barrier(self._across), tunings, held, strict=True)
             joint = sum(log_joint(model, batch, tuning.frame, own) for batch, tuning, own in parts)
-            return potential_energy(self._priors, *arguments, z) - joint
+            return -screened(joint - potential_energy(self._priors, *arguments, z))[0]
 
         return potential
 

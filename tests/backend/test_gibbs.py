@@ -14,6 +14,7 @@ from scipy import special
 from studies import oral_design, oral_model
 
 import jaxnlme as nlme
+from jaxnlme._gibbs.kernel import kinetic_energy
 
 
 @pytest.fixture(scope="module")
@@ -112,6 +113,20 @@ def test_skewed_conditionals_and_a_wide_posterior_of_theta_match_a_grid(binary):
             assert abs(mean - np.average(grid**power, weights=mass)) < 4 * error
     means = np.asarray(mcmc.get_extra_fields()["eta"]).mean(axis=0)[:, 0]
     assert np.corrcoef(means, successes / counts)[0, 1] > 0.8
+
+
+@pytest.mark.quick
+def test_a_momentum_that_overflows_has_no_low_energy():
+    rng = np.random.default_rng(0)
+    inverse_mass = np.float32(np.cov(rng.normal(size=(7, 10))))
+    momenta = np.float32(rng.normal(size=(1000, 7)) * 10 ** rng.uniform(0, 30, (1000, 7)))
+    energy = jax.jit(kinetic_energy)
+    found = np.array([energy(inverse_mass, momentum) for momentum in momenta])
+    exact = np.einsum("ni,ij,nj->n", momenta, inverse_mass, momenta, dtype=float) / 2
+    fits = exact < 1e36
+    assert 0 < fits.sum() < 500
+    np.testing.assert_allclose(found[fits], exact[fits], rtol=1e-4)
+    assert not (found[~fits] < 1e35).any()  # NUTS takes NaN for a divergence
 
 
 @pytest.mark.quick
