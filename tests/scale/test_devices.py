@@ -88,6 +88,7 @@ def uses_of_both_keys(words, number):
     return [uses(jax.random.wrap_key_data(words, impl=i)) for i in (in_halves(), "philox4x32")]
 
 
+@pytest.mark.skipif(jax.__version_info__ >= (0, 12), reason="JAX's own serves any devices")
 @given(st.lists(st.integers(0, 2**32 - 1), min_size=3, max_size=3))
 def test_the_generator_for_several_devices_has_the_bits_of_jaxs_own(words):
     with jax.enable_x64():
