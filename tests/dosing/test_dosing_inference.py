@@ -62,7 +62,7 @@ def test_every_kernel_matches_quadrature(structure, kernel):
     posterior = nlme.sample(MODELS[structure], SUBJECT, kernel=kernel, draws=4000)
     mean = (GRID * MASS).sum((1, 2)) / MASS.sum()
     sd = np.sqrt((GRID**2 * MASS).sum((1, 2)) / MASS.sum() - mean**2)
-    etas = posterior.eta.to_array().to_numpy().reshape(2, -1)
+    etas = posterior.eta.to_dataarray().to_numpy().reshape(2, -1)
     ess = posterior.diagnostics[["ess", "ess_squares"]].min(axis=None)
     assert ess > 200
     assert (abs(etas.mean(axis=1) - mean) < 4 * sd / ess**0.5).all()

@@ -108,9 +108,17 @@ def test_fixed_terms_stay_and_the_rest_are_at_their_maximum():
     assert law(by_saem)[0].logpdf(values).sum() > result.log_likelihood.total - 0.1
 
 
+def has_a_singular_omega(values):
+    """In some direction, the subjects' own curves scatter less than the errors alone would."""
+    own = values @ np.linalg.pinv(POWERS).T
+    error = ((values - own @ POWERS.T) ** 2).sum() / (values.size - own.size)
+    return np.linalg.eigvals(np.cov(own.T, bias=True) @ POWERS.T @ POWERS).real.min() < 0.9 * error
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_a_variance_of_zero_ends_at_a_flagged_boundary(seed):
-    values, table = study(seed, subjects=10, omega_c=0.0)
+    studies = (study(each, subjects=10, omega_c=0.0) for each in range(seed, 100, 3))
+    values, table = next(each for each in studies if has_a_singular_omega(each[0]))
     with pytest.warns(nlme.ReliabilityWarning, match="boundary"):
         result = nlme.fit(MODEL, table, seed=seed, starts=1)
     flagged = result.estimates.query("boundary")

@@ -128,7 +128,9 @@ def test_the_subject_with_two_late_events_has_its_exact_mean():
 
     table = subject([0, *times, 20], [0, 1, 1, 0])
     posterior = nlme.sample(weibull_model(10.0, 3.0, omega), table, draws=10_000)
-    found = np.log(posterior.draws.to_array().mean("id")).mean(["chain", "draw"]) - np.log([10, 3])
+    found = np.log(posterior.draws.to_dataarray().mean("id")).mean(["chain", "draw"]) - np.log(
+        [10, 3]
+    )
     ess = posterior.diagnostics["ess"].item()
     assert ess > 10_000
     np.testing.assert_array_less(abs(found - mean), 4 * sd / np.sqrt(ess))
